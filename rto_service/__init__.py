@@ -1,0 +1,17 @@
+"""Track a live plant's optimum. The Python API is `make_optimizer`; every submodule is internal."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rto_service.optimizers import Estimate, Optimizer, Trial, make_optimizer
+
+__all__ = ["Estimate", "Optimizer", "Trial", "make_optimizer"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `rto --help` does not wait for numpy.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from rto_service import optimizers
+
+    return getattr(optimizers, name)

@@ -1,0 +1,79 @@
+"""The two parts of an algorithm, a search and an estimator, and what passes between them.
+
+Parts minimize, work on the unit box, and never see a fixed variable.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Reading:
+    """One finite measurement. `x` may lie outside the box after the bounds were narrowed."""
+
+    x: Vector
+    cost: float
+    time: float  # any unit and origin, at any spacing
+    margins: Vector  # one per limit, at or above 0 where it is kept; empty without limits
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Estimate:
+    """Where the optimum is now."""
+
+    x: Vector
+    value: float
+    feasible: bool = True  # False: no point that keeps the limits is known, and this is the nearest to it
+    value_sd: float | None = None  # standard deviations, from the algorithms that know them
+    x_sd: Vector | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Picture:
+    """A colony as monitors draw it."""
+
+    ants: Sequence[Vector] = ()
+    spots: Sequence[tuple[Vector, float]] = ()  # a place, and a strength from 0 to 1
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Setup:
+    """All that an algorithm is told of its problem."""
+
+    dimensions: int
+    rng: np.random.Generator
+    start: Vector | None = None
+    max_step: Vector | None = None  # per axis; inf where a variable has no step limit
+
+
+class Search(Protocol):
+    """Picks the next point. Any number of proposals may be out, and they return in any order."""
+
+    def propose(self, position: Vector | None) -> tuple[Hashable, Vector]:
+        """A ticket and a point in the box. `position` is where the plant was last put, if known."""
+
+    def learn(self, ticket: Hashable, reading: Reading | None) -> None:
+        """The end of one proposal: the reading at the point really applied, or None if it failed."""
+
+    def notice(self, reading: Reading) -> None:
+        """A reading that was not proposed: the start, a step of a walk, or one recalled from memory."""
+
+    def picture(self) -> Picture: ...
+
+
+class Estimator(Protocol):
+    """Says where the optimum is now. It gets every reading, before the search does."""
+
+    def add(self, reading: Reading) -> None: ...
+
+    def estimate(self) -> Estimate | None:
+        """None before the first reading. Reading it never changes the trials that follow."""
+
+    def memory(self) -> Sequence[Reading]:
+        """A bounded set of readings, oldest first, from which a new optimizer picks up where this one is."""
