@@ -1,0 +1,73 @@
+"""What an ant does when neither channel has news for it. This is all that tells the colonies apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rto_service.optimizers.colony import Ant, Colony, Moves
+from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.settings import HciacSettings
+from rto_service.optimizers.simplex import LocalSearch, regular_simplex
+
+
+def farthest_visible(distances: Vector, zone: float) -> float:
+    """HCIAC's rule: the zone shrinks to the farthest spot in it."""
+    return float(distances[distances <= zone].max())
+
+
+def smallest_change(distances: Vector, zone: float) -> float:
+    """DHCIAC's rule: the zone goes to the spot nearest its edge, inside or out."""
+    return float(distances[np.abs(distances - zone).argmin()])
+
+
+def wander(colony: Colony, ant: Ant) -> Moves:
+    """CIAC: a random move, and word of it on both channels if it was a gain."""
+    before = ant.reading
+    yield from colony.move(ant, colony.near(ant.place, ant.zone))
+    if colony.rank(ant.reading) < colony.rank(before):
+        colony.send(ant.reading)
+        colony.spots.deposit(ant.place, colony.quality(ant))
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """HCIAC and DHCIAC: an ant sends messages until its motivation is high enough for a local search."""
+
+    settings: HciacSettings
+    local_search: LocalSearch
+    resize: Callable[[Vector, float], float]
+
+    def __call__(self, colony: Colony, ant: Ant) -> Moves:
+        response = self.settings.motivation_threshold, self.settings.motivation_power
+        if colony.responds(ant.motivation, *response):
+            yield from self._search(colony, ant)
+            self._mark(colony, ant)
+            ant.motivation = 0.0
+            return
+        if colony.responds(1 - ant.motivation, *response):
+            colony.send(ant.reading)
+            ant.motivation = min(ant.motivation + self.settings.motivation_step, 1.0)
+        yield from colony.move(ant, colony.near(ant.place, ant.zone))
+
+    def _search(self, colony: Colony, ant: Ant) -> Moves:
+        setup = colony.setup
+        edge = np.minimum(
+            np.full(setup.dimensions, ant.zone), 1.0 if setup.max_step is None else setup.max_step
+        )
+        budget = max(self.settings.local_evaluations, 2 * (setup.dimensions + 1))
+        ant.searching = True
+        best = yield from self.local_search(regular_simplex(ant.place, edge, setup.rng), budget, colony.rank)
+        ant.searching = False
+        if best is not None:
+            ant.place, ant.reading = np.clip(best.x, 0, 1), best
+
+    def _mark(self, colony: Colony, ant: Ant) -> None:
+        distances = colony.spots.distances(ant.place)
+        if (distances <= ant.zone).any():
+            colony.spots.reinforce(int(distances.argmin()))
+            ant.zone = min(self.resize(distances, ant.zone), 1.0)
+            if ant.zone < self.settings.min_zone:
+                ant.zone = colony.draw_zone()
+        else:
+            colony.spots.deposit(ant.place, colony.quality(ant))
