@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import odeint
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 from rto_service.names import choose
 from simulators.problem import Answer, Limit, Optimum, Point, Problem, Variable, margins
@@ -105,19 +105,22 @@ def _best_steady_state(reactor: Reactor, conditions: Conditions) -> Optimum:
     def answer(unit: NDArray[np.float64]) -> Answer:
         return reactor.evaluate(point(unit), conditions)
 
-    def slack(unit: NDArray[np.float64]) -> NDArray[np.float64]:
+    def slack(unit: NDArray[np.float64]) -> list[float]:
         # Aiming a hair inside the limits keeps the solver's rounding from crossing them.
-        return 100 * (np.array(margins(reactor.limits, answer(unit))) - 1e-11)
+        return [100 * (margin - 1e-8) for margin in margins(reactor.limits, answer(unit))]
+
+    def cost(unit: NDArray[np.float64]) -> float:
+        return -answer(unit).value / scale
 
     middle = np.full(len(low), 0.5)
     scale = max(abs(answer(middle).value), 1.0)
     best = minimize(
-        lambda unit: -answer(unit).value / scale,
+        cost,
         middle,
         method="SLSQP",
         jac="3-point",
         bounds=[(0, 1)] * len(low),
-        constraints=[{"type": "ineq", "fun": slack}] if reactor.limits else [],
-        options={"ftol": 1e-12},
+        constraints=[NonlinearConstraint(slack, 0, np.inf)] if reactor.limits else [],
+        options={"ftol": 1e-10},
     ).x
     return Optimum(point(best), answer(best).value)
