@@ -1,0 +1,3 @@
+from rto_service.cli import main
+
+main()

@@ -1,0 +1,92 @@
+"""What the `rto` and `rto-sim` commands share. It imports nothing heavy."""
+
+import math
+import os
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from rto_service.errors import RunError, UsageError
+
+if TYPE_CHECKING:
+    import asyncio
+
+T = TypeVar("T")
+
+BrokerOption = Annotated[
+    str | None,
+    typer.Option(
+        "--broker",
+        metavar="URL",
+        help="mqtt://, mqtts://, ws:// or wss://. Default: RTO_BROKER, or mqtt://127.0.0.1:1883.",
+    ),
+]
+PrefixOption = Annotated[str, typer.Option("--prefix", help="The prefix of the loops' topics.")]
+DataOption = Annotated[Path, typer.Option("--data", metavar="DIR", help="The folder of the loops' history.")]
+DEFAULT_DATA = Path("rto-data")
+
+
+def positive(value: float | None) -> float | None:
+    """A callback for options that need a finite number above zero."""
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("must be a number above 0")
+    return value
+
+
+DurationOption = Annotated[
+    float | None,
+    typer.Option("--duration", metavar="SECONDS", callback=positive, help="Stop after this long."),
+]
+
+
+def new_app(help: str) -> typer.Typer:
+    return typer.Typer(
+        help=help,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+
+def run_app(app: typer.Typer, name: str) -> None:
+    """Runs a command line, and turns our errors into a message and an exit status."""
+    # Our matrices are small: BLAS threads would only spin.
+    for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(threads, "1")
+    try:
+        app(prog_name=name)
+    except (UsageError, RunError, OSError) as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+
+
+def run_async(main: "Callable[[asyncio.Event], Awaitable[T]]", duration: float | None = None) -> T:
+    """Runs `main(stop)`. Ctrl-C, SIGTERM, a hang-up and the end of `duration` set `stop`."""
+    import asyncio
+
+    async def guarded() -> T:
+        loop = asyncio.get_running_loop()
+        stop = asyncio.Event()
+
+        def on_signal(*_: object) -> None:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(stop.set)
+
+        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
+            if number and not under_nohup:
+                signal.signal(number, on_signal)
+        if duration is not None:
+            loop.call_later(duration, stop.set)
+        return await main(stop)
+
+    # Windows' default loop cannot watch a socket for paho.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(guarded())

@@ -1,0 +1,44 @@
+"""Logs go to standard error: for people on a terminal, as JSON lines otherwise."""
+
+import sys
+from collections.abc import Hashable
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+
+def configure_logs() -> None:
+    renderer: list[Processor] = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+    if sys.stderr.isatty():
+        renderer = [_defuse, structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
+    structlog.configure(
+        processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), *renderer],
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+
+
+def printable(text: str) -> str:
+    """A stranger's text, with nothing that a terminal would act on."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _defuse(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    return {key: printable(value) if isinstance(value, str) else value for key, value in event.items()}
+
+
+class Throttle:
+    """Lets each kind of event through once an interval, so that a lasting fault does not flood the log."""
+
+    def __init__(self, interval: float = 60.0) -> None:
+        self._interval = interval
+        self._kinds: dict[Hashable, tuple[float, int]] = {}
+
+    def admit(self, kind: Hashable, now: float) -> int:
+        """0 to keep quiet; otherwise how many events this one stands for."""
+        quiet_until, held = self._kinds.get(kind, (now, 0))
+        if now < quiet_until:
+            self._kinds[kind] = (quiet_until, held + 1)
+            return 0
+        self._kinds[kind] = (now + self._interval, 0)
+        return held + 1

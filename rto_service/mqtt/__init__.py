@@ -1,0 +1,6 @@
+"""Connections to a broker. Only this package imports aiomqtt."""
+
+from rto_service.mqtt.reconnect import stay_connected
+from rto_service.mqtt.session import BrokerError, Incoming, Session, Will, connect
+
+__all__ = ["BrokerError", "Incoming", "Session", "Will", "connect", "stay_connected"]

@@ -1,0 +1,126 @@
+"""What aiomqtt 2 lacks for a service that runs for weeks. No other file touches its private parts."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import struct
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.client import MQTTMessage
+
+# Failures are reported once, by the caller, with their cause.
+logging.getLogger("mqtt").disabled = True
+
+QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
+
+
+class Client(aiomqtt.Client):
+    deliver: Callable[[MQTTMessage], None]
+
+    @property
+    def lost(self) -> asyncio.Future[None]:
+        return self._disconnected
+
+    async def open(self) -> None:
+        """Like `__aenter__`, but it keeps the error's type, and an abandoned attempt leaves no connection."""
+        await self._handshake()
+        self._watch_socket()
+        await asyncio.wait([self._connected, self._disconnected], return_when=asyncio.FIRST_COMPLETED)
+        (self._connected if self._connected.done() else self._disconnected).result()
+
+    def publish_now(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        if not self.lost.done():
+            self._client.publish(topic, payload, qos, retain)
+
+    def set_option(self, level: int, option: int, value: int | bytes) -> None:
+        wrapped: Any = self._client.socket()
+        if wrapped is not None:
+            with contextlib.suppress(OSError):
+                getattr(wrapped, "_socket", wrapped).setsockopt(level, option, value)
+
+    def abort(self) -> None:
+        """Closes at once, and discards unsent data: a setpoint must not arrive minutes late."""
+        if self._handshake_over.is_set():
+            self.set_option(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self._client._sock_close()
+        for outcome in (self._connected, self._disconnected):
+            if outcome.done():
+                outcome.exception()  # marks it as seen
+            else:
+                outcome.set_result(None)
+
+    async def _handshake(self) -> None:
+        """TCP, TLS and websocket handshakes block, so they get a thread that cannot delay an exit."""
+        paho = self._client
+        paho.on_socket_open = paho.on_socket_close = paho.on_socket_unregister_write = None
+        paho.on_socket_register_write = lambda *_: None  # CONNECT, with its will, waits for `_watch_socket`
+        self._handshake_over = threading.Event()
+        outcome: asyncio.Future[Exception | None] = self._loop.create_future()
+
+        def report(error: Exception | None) -> None:
+            self._handshake_over.set()
+            if outcome.cancelled():
+                paho._sock_close()
+            else:
+                outcome.set_result(error)
+
+        def shake() -> None:
+            error = None
+            try:
+                self._client_connect()
+            except Exception as raised:
+                error = raised
+            with contextlib.suppress(RuntimeError):  # the event loop has closed
+                self._loop.call_soon_threadsafe(report, error)
+
+        threading.Thread(target=shake, name="mqtt-connect", daemon=True).start()
+        if error := await outcome:
+            raise error
+
+    def _watch_socket(self) -> None:
+        paho = self._client
+        sock: Any = paho.socket()
+        paho.on_socket_close = self._on_socket_close
+        paho.on_socket_unregister_write = self._on_socket_unregister_write
+        paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
+        self._loop.add_reader(sock.fileno(), self._read)
+        self._misc_task = self._loop.create_task(self._misc_loop())
+        self._write()
+
+    def _read(self) -> None:
+        paho = self._client
+        try:
+            paho.loop_read()
+            while getattr(paho.socket(), "pending", int)():  # TLS may hold more than one packet
+                paho.loop_read()
+        except Exception as error:
+            self._fail(error)
+        if QUICKACK is not None:
+            # A stock Mosquitto holds its next message back until this one is acknowledged, up to 40 ms.
+            self.set_option(socket.IPPROTO_TCP, QUICKACK, 1)
+
+    def _write(self) -> None:
+        paho = self._client
+        try:
+            paho.loop_write()
+        except Exception as error:
+            self._fail(error)
+        if paho.want_write() and (sock := paho.socket()) is not None:
+            self._loop.add_writer(sock.fileno(), self._write)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._disconnected.done():
+            self._disconnected.set_exception(aiomqtt.MqttError(str(error)))
+
+    def _on_disconnect(
+        self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
+    ) -> None:
+        super()._on_disconnect(client, userdata, flags, reason_code, properties)
+        self._fail(ConnectionResetError("closed before the broker accepted us"))
+
+    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
+        self.deliver(message)

@@ -1,0 +1,272 @@
+"""The topic map and the messages: all that this project knows of the wire."""
+
+import codecs
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import pydantic_core
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
+
+from rto_service.names import choose
+
+PLANT_PREFIX = "plant"
+RTO_PREFIX = "rto"
+HEARTBEAT = 5  # seconds
+MAX_PAYLOAD = 1_000_000  # bytes
+MAX_VARIABLES = 100
+MAX_LIMITS = 100
+MAX_MAGNITUDE = 1e100  # its square, and sums of its squares, are still finite
+MAX_TEXT = 500  # characters kept of a stranger's text
+
+
+@dataclass(frozen=True)
+class PlantTopics:
+    info: str
+    status: str
+    query: str
+    reply: str
+    truth: str
+
+    @classmethod
+    def of(cls, plant: str, prefix: str = PLANT_PREFIX) -> Self:
+        return cls(*(f"{prefix}/{plant}/{leaf}" for leaf in cls.__annotations__))
+
+
+@dataclass(frozen=True)
+class LoopTopics:
+    estimate: str
+    status: str
+    info: str
+    samples: str
+    colony: str
+    command: str
+    response: str
+
+    @classmethod
+    def of(cls, loop: str, prefix: str = RTO_PREFIX) -> Self:
+        """One loop's topics, or with "+" the filters for every loop's."""
+        return cls(*(f"{prefix}/{loop}/{leaf}" for leaf in cls.__annotations__))
+
+
+def loop_name(topic: str) -> str:
+    """The loop that one of the `LoopTopics` belongs to."""
+    return topic.split("/")[-2]
+
+
+class State(StrEnum):
+    WAITING = "waiting"
+    TRACKING = "tracking"
+    AWAITING_APPROVAL = "awaiting-approval"
+    PAUSED = "paused"
+    HOLDING = "holding"
+    TRIPPED = "tripped"
+    STOPPED = "stopped"
+    LOST = "lost"
+
+
+class Action(StrEnum):
+    PAUSE = "pause"
+    RESUME = "resume"
+    GO_TO_ESTIMATE = "go-to-estimate"
+    GO_TO_START = "go-to-start"
+    FORGET = "forget"
+    SET_BOUNDS = "set-bounds"
+    APPROVE = "approve"
+    REJECT = "reject"
+
+
+def one_of(*options: str) -> BeforeValidator:
+    """Lets a choice be typed in any letter case or spelling."""
+    return BeforeValidator(lambda typed: choose(typed, options, "value") if isinstance(typed, str) else typed)
+
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Point = dict[str, Number]
+Goal = Annotated[Literal["minimize", "maximize"], one_of("minimize", "maximize")]
+InFlight = Annotated[int, Field(strict=True, ge=1, le=1000)]
+
+
+class Message(BaseModel):
+    def encode(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self, exclude_none=True)
+
+
+class Variable(BaseModel):
+    low: Number
+    high: Number
+    start: Number | None = None
+    max_step: Annotated[Number, Field(gt=0)] | None = None
+    unit: Annotated[str, Field(max_length=200)] | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"low ({self.low:g}) is above high ({self.high:g})")
+        return self
+
+
+class Limit(BaseModel):
+    min: Number | None = None
+    max: Number | None = None
+    trip_min: Number | None = None
+    trip_max: Number | None = None
+
+
+class PlantInfo(Message):
+    variables: dict[Name, Variable] = Field(default={}, max_length=MAX_VARIABLES)
+    goal: Goal | None = None
+    max_in_flight: InFlight | None = None
+    limits: dict[Name, Limit] = Field(default={}, max_length=MAX_LIMITS)
+
+
+class PlantStatus(Message):
+    state: Annotated[Literal["online", "offline", "lost"], one_of("online", "offline", "lost")]
+
+
+class Query(Message):
+    id: Name
+    x: Point
+    expires: datetime | None = None
+
+
+class Reply(Message):
+    id: Name
+    value: Annotated[float, Field(strict=True)] | None = None
+    outputs: dict[str, Any] | None = None  # a plant may report more than numbers
+    x: Point | None = None
+    error: Any = None
+    t: Any = None
+
+
+class Truth(Message):
+    t: int | float
+    x: Point
+    value: Number
+
+
+class Uncertainty(BaseModel):
+    """Standard deviations."""
+
+    value: float | None = None
+    x: dict[str, float] | None = None
+
+
+class Estimate(Message):
+    x: Point
+    value: float
+    feasible: bool = True
+    evaluations: int = 0
+    time: datetime  # of the newest reading behind it
+    start_value: float | None = None  # the objective at the loop's first reading
+    uncertainty: Uncertainty | None = None
+
+
+class ProposedMove(BaseModel):
+    id: str
+    x: Point
+
+
+class Status(Message):
+    state: State
+    reason: str = ""
+    instance: str = ""
+    heartbeat: Annotated[int | float, Field(gt=0, le=3600)] = HEARTBEAT
+    time: datetime | None = None
+    move: ProposedMove | None = None
+    drives: list[str] | None = None  # the topics that this loop claims the right to write
+
+
+class LoopInfo(Message):
+    plant: str
+    variables: dict[str, Variable]
+    goal: Goal
+    limits: dict[str, Limit] = {}
+    algorithm: str
+    link: str = "query"
+    approval: bool = False
+    truth_topic: str | None = None  # where a simulator would publish the true optimum
+
+
+class Sample(BaseModel):
+    id: str
+    time: datetime
+    x: Point
+    value: float | None = None
+    outputs: dict[str, float] | None = None
+    error: str | None = None
+
+
+class Samples(Message):
+    samples: list[Sample]
+
+
+class Spot(BaseModel):
+    x: Point
+    strength: float
+
+
+class Colony(Message):
+    ants: list[Point]
+    spots: list[Spot]
+
+
+def _move_id(move: Any) -> Any:
+    return move.get("id") if isinstance(move, dict) else move
+
+
+class Command(Message):
+    id: Name
+    action: Annotated[Action, one_of(*Action)]
+    variable: Name | None = None
+    low: Number | None = None
+    high: Number | None = None
+    move: Annotated[Name | None, BeforeValidator(_move_id)] = None
+
+
+class Response(Message):
+    id: str
+    ok: bool
+    error: str | None = None
+
+
+class BadPayloadError(ValueError):
+    """A payload that is not the message it should be."""
+
+    def __init__(self, why: str, id: str | None = None) -> None:
+        super().__init__(why[:MAX_TEXT])
+        self.id = id  # the message's id, if that much could be read
+
+
+M = TypeVar("M", bound=Message)
+
+
+def parse_json(payload: bytes) -> Any:
+    """JSON within the limits on size and nesting (200 levels, the parser's own)."""
+    if len(payload) > MAX_PAYLOAD:
+        raise BadPayloadError(f"{len(payload):,} bytes is over the limit of {MAX_PAYLOAD:,}")
+    try:
+        return pydantic_core.from_json(payload.removeprefix(codecs.BOM_UTF8))
+    except ValueError as error:
+        raise BadPayloadError(f"not JSON: {error}") from None
+
+
+def decode(kind: type[M], payload: bytes) -> M:
+    fields = parse_json(payload)
+    if not isinstance(fields, dict):
+        raise BadPayloadError("not a JSON object")
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors(include_url=False)[0]
+        where = ".".join(str(part) for part in first["loc"])
+        why = first["msg"].removeprefix("Value error, ")
+        id = fields.get("id")
+        raise BadPayloadError(f"{where}: {why}", id[:MAX_TEXT] if isinstance(id, str) else None) from None
+
+
+def utc(seconds: float) -> datetime:
+    """Seconds since 1970 as a message's time."""
+    return datetime.fromtimestamp(seconds, UTC)
