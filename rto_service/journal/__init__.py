@@ -1,0 +1,1 @@
+"""Each loop's history: one SQLite file under the data folder."""
