@@ -1,0 +1,1 @@
+"""Benchmark suites: algorithms against moving problems and against their peers, with no broker."""

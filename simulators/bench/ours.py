@@ -1,0 +1,63 @@
+"""Our algorithms as contenders. A name may carry settings: `dhciac-predict:explore=0`."""
+
+import json
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from rto_service.errors import RunError, UsageError
+from rto_service.names import choose
+from rto_service.optimizers import ALGORITHMS, Optimizer, check_settings, make_optimizer
+from rto_service.optimizers.parts import Vector
+from simulators.bench.run import Contender, Plant
+
+TRACK, FIND, PREDICT = "dhciac-track", "dhciac-find", "dhciac-predict"
+TRACK_BEST_RECENT = f"{TRACK}:estimator=best-recent"
+PREDICT_LOCAL = f"{PREDICT}:explore=0"
+
+
+def check(typed: Iterable[str]) -> list[str]:
+    """The names in their usual spelling. A wrong name or setting is refused before any run starts."""
+    names = []
+    for words in typed:
+        algorithm, settings = _parse(words)
+        check_settings(algorithm, settings)
+        listed = ",".join(f"{key}={value}" for key, value in settings.items())
+        names.append(f"{algorithm}:{listed}" if settings else algorithm)
+    return list(dict.fromkeys(names))
+
+
+def optimizer(name: str, bounds: Sequence[tuple[float, float]], **setup: Any) -> Optimizer:
+    algorithm, settings = _parse(name)
+    return make_optimizer(algorithm, bounds, **setup, **settings)
+
+
+def contender(name: str) -> Contender:
+    def drive(plant: Plant, seed: int) -> None:
+        ours = optimizer(name, plant.bounds, start=plant.start, seed=seed, max_step=plant.max_step)
+
+        def estimate() -> Vector:
+            if ours.estimate is None:
+                raise RunError(f"{name} has no estimate after a reading")
+            return ours.estimate.x
+
+        while True:
+            trial = ours.ask()
+            cost, margins = plant.measure(trial.x)
+            ours.tell(trial, cost, margins=margins or None)
+            plant.publish(estimate)
+
+    return drive
+
+
+def _parse(name: str) -> tuple[str, dict[str, Any]]:
+    algorithm, _, listed = name.partition(":")
+    settings: dict[str, Any] = {}
+    for pair in filter(None, listed.split(",")):
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        if not equals:
+            raise UsageError(f"--algorithm: {pair!r} is not KEY=VALUE, as in {PREDICT_LOCAL}")
+        settings[key] = value
+        with suppress(ValueError):
+            settings[key] = json.loads(value.lower())
+    return choose(algorithm, ALGORITHMS, "algorithm"), settings

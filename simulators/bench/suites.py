@@ -1,0 +1,47 @@
+"""The suites there are, and what a person may ask of one.
+
+A suite is a module of this package with `run(request: Request) -> Report`, and a line in SUITES.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from rto_service.names import choose
+
+
+@dataclass(frozen=True)
+class Suite:
+    summary: str
+    runs: int  # when --runs is not given
+
+
+SUITES = {
+    "drift": Suite("tracking error and regret on drifting problems, beside tuned peers", runs=10),
+    "reactor": Suite("the Williams-Otto reactor under step limits and output limits", runs=20),
+    "paper": Suite("the paper's protocol on thirty problems, beside its two tables", runs=100),
+    "slow": Suite("the paper's slow problems over 2,000 evaluations", runs=10),
+    "peaks": Suite("Moving Peaks and Generalized Moving Peaks, beside published figures", runs=3),
+    "cost": Suite("time and memory per evaluation, beside pycma", runs=3),
+    "tuning": Suite("the grid search that gave the drift suite's peers their settings", runs=5),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Whatever is left empty means the suite's own default."""
+
+    runs: int
+    seed: int = 0
+    jobs: int = 1
+    algorithms: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()
+    evaluations: int | None = None
+    peers: bool = True
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.runs)
+
+    def pick_problems(self, known: Iterable[str]) -> list[str]:
+        names = list(known)
+        return list(dict.fromkeys(choose(typed, names, "problem") for typed in self.problems)) or names
