@@ -16,6 +16,7 @@ class Variable:
     low: float
     high: float
     start: float | None = None
+    max_step: float | None = None
     unit: str | None = None
 
 
@@ -57,14 +58,10 @@ class Problem:
 
     name: str
     variables: Sequence[Variable]
-    evaluate: Callable[[Point, float], Answer | float]
+    evaluate: Callable[[Point, float], Answer]
     optimum: Callable[[float], Optimum] | None = None
     goal: Literal["minimize", "maximize"] = "minimize"
     limits: Mapping[str, Limit] = field(default_factory=dict)
-
-    def answer(self, x: Point, t: float) -> Answer:
-        result = self.evaluate(x, t)
-        return result if isinstance(result, Answer) else Answer(result)
 
 
 def margins(limits: Mapping[str, Limit], answer: Answer) -> list[float]:

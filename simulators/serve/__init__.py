@@ -1,0 +1,1 @@
+"""Any problem or reactor as an MQTT plant, on a clock."""

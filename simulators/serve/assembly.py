@@ -1,0 +1,114 @@
+"""From the flags of `rto-sim serve` to a server, refusing those that do not go together."""
+
+import random
+import time
+from dataclasses import asdict, dataclass
+
+from rto_service.config.broker import Broker
+from rto_service.config.section import exact_topic
+from rto_service.errors import UsageError
+from rto_service.names import choose, topic_level
+from rto_service.protocol import PlantInfo, PlantTopics
+from simulators.problem import Problem
+from simulators.problems import SPEEDS, rounds, times
+from simulators.serve.clocks import Clock, EvaluationClock, WallClock
+from simulators.serve.faults import Faults, Noise
+from simulators.serve.outbox import Outbox
+from simulators.serve.presence import Alone, Pool, Presence
+from simulators.serve.query_link import QueryLink
+from simulators.serve.replies import Responder
+from simulators.serve.server import Link, Server
+from simulators.serve.subjects import find_subject
+from simulators.serve.tags_link import TagsLink
+from simulators.serve.truth import TruthPublisher
+
+MAX_SPEED = 1e9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    problem: str
+    name: str | None
+    prefix: str
+    link: str
+    speed: str | None
+    round: int | None
+    smooth: bool
+    scenario: str | None
+    period: float | None
+    seed: int | None
+    max_in_flight: int | None
+    shared: bool
+
+
+def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> Server:
+    clock = _clock(options)
+    problem, runner, running = find_subject(options.problem, options.scenario, options.period)
+    name = topic_level(problem.name if options.name is None else options.name)
+    root, topics = f"{_prefix(options)}/{name}", PlantTopics.of(name, options.prefix)
+    outbox = Outbox(name, faults)
+    link: Link
+    presence: Presence = Alone(topics.status)
+    if choose(options.link, ("query", "tags"), "link") == "tags":
+        if running is None or options.shared or options.max_in_flight:
+            raise UsageError("--link tags is for a reactor, without --shared or --max-in-flight")
+        link = TagsLink(root, running, _by_the_wall(clock, "--link tags"), noise, outbox)
+    else:
+        subscription = f"$share/rto-sim/{topics.query}" if options.shared else topics.query
+        link = QueryLink(subscription, topics.reply, Responder(problem, clock, noise), runner, outbox)
+    if options.shared:
+        presence = Pool(root, _by_the_wall(clock, "--shared"))
+    return Server(
+        broker=broker,
+        topics=topics,
+        info=_info(problem, options.max_in_flight),
+        link=link,
+        presence=presence,
+        truth=TruthPublisher(topics.truth, problem, clock, runner, outbox),
+        outbox=outbox,
+    )
+
+
+def private_rng(seed: int | None, purpose: str) -> random.Random:
+    """One stream for each purpose, so that adding faults leaves a seed's noise as it was."""
+    return random.Random(None if seed is None else f"{purpose} {seed}")
+
+
+def _clock(options: Options) -> Clock:
+    if options.round is not None:
+        if options.speed is not None:
+            raise UsageError("give --speed or --round, not both")
+        return EvaluationClock(rounds(options.round, smooth=options.smooth))
+    try:
+        speed = 1.0 if options.speed is None else float(options.speed)
+    except ValueError:
+        named = choose(str(options.speed), SPEEDS, "--speed (a number, or a name)")
+        return EvaluationClock(times(named, seed=options.seed, smooth=options.smooth))
+    if not 0 <= speed <= MAX_SPEED:
+        raise UsageError(f"--speed must be from 0 to {MAX_SPEED:,.0f} ticks a second")
+    # Workers on different machines have only the time of day in common.
+    return WallClock(speed, options.smooth, time.time if options.shared else time.monotonic)
+
+
+def _by_the_wall(clock: Clock, flag: str) -> WallClock:
+    if not isinstance(clock, WallClock):
+        raise UsageError(f"{flag} runs by the wall clock, so give --speed a number and leave out --round")
+    return clock
+
+
+def _prefix(options: Options) -> str:
+    try:
+        return exact_topic(options.prefix)
+    except ValueError as error:
+        raise UsageError(f"--prefix: {error}") from None
+
+
+def _info(problem: Problem, max_in_flight: int | None) -> PlantInfo:
+    return PlantInfo.model_validate(
+        {
+            "variables": {variable.name: asdict(variable) for variable in problem.variables},
+            "goal": problem.goal,
+            "limits": {name: asdict(limit) for name, limit in problem.limits.items()},
+            "max_in_flight": max_in_flight,
+        }
+    )

@@ -1,0 +1,118 @@
+"""Finds a user's own function, checks what they said of it, and makes a Problem of it."""
+
+import importlib
+import reprlib
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
+
+from rto_service import protocol
+from rto_service.config.section import Section
+from rto_service.errors import UsageError
+from rto_service.names import unknown
+from simulators.own import OwnPlant
+from simulators.problem import Answer, Limit, Optimum, Point, Problem, Variable
+
+
+class _Variable(Section, protocol.Variable):
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        if self.start is not None and not self.low <= self.start <= self.high:
+            raise ValueError(f"start ({self.start:g}) is outside {self.low:g} to {self.high:g}")
+        return self
+
+
+def _spelled_out(variable: Any) -> Any:
+    match variable:
+        case [low, high]:
+            return {"low": low, "high": high}
+        case {}:
+            return variable
+    raise ValueError("give (low, high), or a dict with low and high")
+
+
+class _Limit(Section):
+    min: protocol.Number | None = None
+    max: protocol.Number | None = None
+
+
+class _Description(BaseModel):
+    variables: dict[protocol.Name, Annotated[_Variable, BeforeValidator(_spelled_out)]] = Field(
+        min_length=1, max_length=protocol.MAX_VARIABLES
+    )
+    goal: protocol.Goal
+    limits: dict[protocol.Name, _Limit] = Field(max_length=protocol.MAX_LIMITS)
+
+
+def load_problem(reference: str) -> Problem:
+    """`reference` is `module:name` or `path/to/module.py:name`, from the current folder."""
+    where, _, name = reference.rpartition(":")
+    if not where or not name:
+        raise UsageError(f"{reference!r} should look like my_module:my_problem")
+    members = vars(_import(where))
+    if name not in members:
+        plants = [key for key, member in members.items() if isinstance(member, OwnPlant)]
+        raise UsageError(f"{where}: {unknown(name, plants, 'function')}")
+    if not isinstance(members[name], OwnPlant):
+        raise UsageError(
+            f"{reference} has no variables; add `from simulators import plant` and, "
+            'above the function, a line like @plant(variables={"x1": (0, 10)})'
+        )
+    try:
+        return _problem(name, members[name])
+    except ValidationError as error:
+        first = error.errors(include_url=False)[0]
+        key = ".".join(str(part) for part in first["loc"])
+        raise UsageError(f"{reference}: {key}: {first['msg'].removeprefix('Value error, ')}") from None
+
+
+def describe(error: BaseException) -> str:
+    """What went wrong in a user's code, and on which line."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    theirs = not frame.filename.startswith(("<", str(Path(__file__).parent.parent)))
+    line = f" ({Path(frame.filename).name}, line {frame.lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{line}"
+
+
+def _import(where: str) -> Any:
+    path = Path(where)
+    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), where)
+    sys.path.insert(0, str(folder.resolve()))
+    try:
+        return importlib.import_module(module)
+    except (Exception, SystemExit) as error:
+        raise UsageError(f"cannot import {where} from {folder.resolve()}: {describe(error)}") from None
+
+
+def _problem(name: str, own: OwnPlant) -> Problem:
+    described = _Description.model_validate(own.description)
+    names = list(described.variables)
+
+    def evaluate(x: Point, t: float) -> Answer:
+        return _answer(own.function(dict(zip(names, x, strict=True)), t))
+
+    def optimum(t: float) -> Optimum:
+        assert own.optimum
+        x, value = own.optimum(t)
+        return Optimum(tuple(float(x[name]) for name in names), float(value))
+
+    return Problem(
+        name=name,
+        variables=[Variable(key, **variable.model_dump()) for key, variable in described.variables.items()],
+        evaluate=evaluate,
+        optimum=optimum if own.optimum else None,
+        goal=described.goal,
+        limits={key: Limit(limit.min, limit.max) for key, limit in described.limits.items()},
+    )
+
+
+def _answer(result: Any) -> Answer:
+    try:
+        value, outputs = result if isinstance(result, tuple) else (result, {})
+        return Answer(float(value), {str(key): float(output) for key, output in outputs.items()})
+    except (TypeError, ValueError, AttributeError):
+        returned = reprlib.repr(result)
+        raise TypeError(f"the function returned {returned}, not a number or (number, outputs)") from None

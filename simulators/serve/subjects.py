@@ -1,0 +1,42 @@
+"""What a name on the command line stands for: a test function, a reactor, or a user's own function."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from rto_service.errors import UsageError
+from rto_service.names import choose
+from simulators.problem import Problem
+from simulators.problems import FUNCTIONS
+from simulators.serve.loading import load_problem
+from simulators.serve.runners import Inline, OneThread, Runner
+
+if TYPE_CHECKING:
+    from simulators.processes.running import RunningReactor
+
+
+class Subject(NamedTuple):
+    """Only a reactor can also run, as a tags plant."""
+
+    problem: Problem
+    runner: Runner
+    running: "RunningReactor | None" = None
+
+
+def find_subject(name: str, scenario: str | None, period: float | None) -> Subject:
+    function = FUNCTIONS.get(name.strip().upper())
+    if function is None and ":" not in name:
+        return _reactor(name, scenario or "steady", period)
+    if scenario or period:
+        raise UsageError(f"--scenario and --period are for a reactor, which {name} is not")
+    return Subject(function.problem(), Inline()) if function else Subject(load_problem(name), OneThread())
+
+
+def _reactor(name: str, scenario: str, period: float | None) -> Subject:
+    # Imported late, since scipy is most of a simulator's start-up time and only reactors need it.
+    from simulators.processes import REACTORS, SCENARIOS
+    from simulators.processes.running import RunningReactor
+
+    reactor = REACTORS[choose(name, [*FUNCTIONS, *REACTORS], "problem")]
+    if choose(scenario, SCENARIOS, "scenario") != "steady":
+        reactor = reactor.with_bounds(**reactor.disturbed_bounds)
+    disturbance = reactor.disturbance(scenario, period)
+    return Subject(reactor.problem(disturbance), Inline(), RunningReactor(reactor, disturbance))
