@@ -1,0 +1,98 @@
+// One chart in its card, and the queue that draws charts without making the page stutter.
+import { element } from "./dom.js";
+
+const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false, showAxisRangeEntryBoxes: false };
+const TOUCH = matchMedia("(pointer: coarse)").matches; // there a drag must scroll the page
+const queue = new Set();
+let drawing = false;
+let pressed = null;
+
+addEventListener("pointerup", () => (pressed = null));
+addEventListener("pointercancel", () => (pressed = null));
+
+// One chart a frame, and after each a rest as long as its work, so a slow machine draws less often.
+async function drawQueued() {
+  if (drawing) return;
+  drawing = true;
+  for (const chart of queue) {
+    await new Promise(requestAnimationFrame);
+    queue.delete(chart);
+    const began = performance.now();
+    await chart.draw().catch(reportError);
+    await new Promise((resume) => setTimeout(resume, performance.now() - began));
+  }
+  drawing = false;
+}
+
+export class Chart {
+  // A lazy chart is drawn only while it is on or near the screen.
+  constructor(kind, heading, figureOf, lazy) {
+    this.figureOf = figureOf;
+    this.plot = element("div", "plot");
+    this.reset = element("button", "small", "Reset zoom");
+    this.reset.onclick = () => this.zoomTo(null);
+    this.reset.hidden = true;
+    this.card = element("section", `card chart ${kind}`, element("header", "", ...heading, this.reset), this.plot);
+    this.plot.addEventListener("pointerdown", () => (pressed = this));
+    this.near = !lazy;
+    const onCrossing = (entries) => {
+      this.near = !lazy || entries.at(-1).isIntersecting;
+      this.refresh();
+    };
+    this.observers = [new IntersectionObserver(onCrossing, { rootMargin: "80px" }), new ResizeObserver(() => this.refresh())];
+    for (const observer of this.observers) observer.observe(this.plot);
+  }
+
+  show(view) {
+    this.view = view;
+    this.refresh();
+  }
+
+  refresh() {
+    if (!this.view || !this.near) return;
+    queue.add(this);
+    drawQueued();
+  }
+
+  zoomTo(zoom) {
+    this.zoom = zoom;
+    this.reset.hidden = !zoom;
+    this.refresh();
+  }
+
+  async draw() {
+    if (!this.view || pressed === this || !this.plot.clientWidth) return;
+    const { colors } = this.view;
+    const { traces, xaxis, yaxis } = this.figureOf(this.view);
+    const [width, height] = [this.plot.clientWidth, this.plot.clientHeight];
+    const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, exponentformat: "e" };
+    const layout = {
+      width,
+      height,
+      margin: { l: 52, r: 12, t: 4, b: 36, pad: 4 },
+      font: { family: colors.font, size: 11, color: colors.muted },
+      hoverlabel: { bgcolor: colors.card, bordercolor: colors.line, font: { color: colors.text } },
+      paper_bgcolor: "rgba(0,0,0,0)",
+      plot_bgcolor: "rgba(0,0,0,0)",
+      showlegend: false,
+      dragmode: TOUCH ? false : "zoom",
+      xaxis: { ...axis, nticks: Math.max(3, Math.floor(width / 85)), tickangle: 0, ...xaxis, ...this.zoom?.x },
+      yaxis: { ...axis, nticks: Math.floor(height / 30), ...yaxis, ...this.zoom?.y },
+    };
+    const first = !this.plot.on;
+    await Plotly.react(this.plot, traces, layout, CONFIG);
+    if (!first) return;
+    this.plot.on("plotly_relayout", () => {
+      const [x, y] = [this.plot.layout.xaxis, this.plot.layout.yaxis].map(({ range }) => ({ range: [...range] }));
+      this.zoomTo({ x, y });
+    });
+    this.plot.on("plotly_doubleclick", () => this.zoomTo(null));
+  }
+
+  remove() {
+    this.view = null;
+    for (const observer of this.observers) observer.disconnect();
+    Plotly.purge(this.plot);
+    this.card.remove();
+  }
+}

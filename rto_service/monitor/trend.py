@@ -1,0 +1,96 @@
+"""Numbers over time, in bounded memory at any rate."""
+
+import math
+from array import array
+from bisect import bisect_left
+from collections.abc import Mapping
+from itertools import pairwise
+
+FINEST = 0.1  # seconds between rows
+RECENT_ROWS = 600
+WHOLE_ROWS = 400
+MAX_COLUMNS = 410  # 100 variables, and three columns for each of 100 limits
+
+Row = Mapping[str, float]
+Columns = dict[str, list[float]]  # "time" and others, all of one length; NaN where a row had no value
+
+
+class Table:
+    """One row for each slot of `spacing` seconds: the newest, but `min.` and `max.` columns keep extremes."""
+
+    def __init__(self, spacing: float) -> None:
+        self.spacing = spacing
+        self.times = array("d")
+        self.columns: dict[str, array[float]] = {}
+
+    def add(self, time: float, row: Row) -> None:
+        if self.times and self.times[-1] // self.spacing == time // self.spacing:
+            self.times[-1] = time
+        else:
+            self.times.append(time)
+            for column in self.columns.values():
+                column.append(math.nan)
+        for name, value in row.items():
+            if math.isfinite(value):
+                self._set(name, value)
+
+    def _set(self, name: str, value: float) -> None:
+        if name not in self.columns:
+            if len(self.columns) >= MAX_COLUMNS:
+                return
+            self.columns[name] = array("d", [math.nan]) * len(self.times)
+        column = self.columns[name]
+        kind = name[:4]
+        if not ((kind == "min." and column[-1] < value) or (kind == "max." and column[-1] > value)):
+            column[-1] = value
+
+    def drop_oldest(self) -> None:
+        for column in (self.times, *self.columns.values()):
+            del column[0]
+
+    def thinned(self, rows: int) -> "Table":
+        """The same stretch of time in at most this many rows."""
+        spacing = self.spacing
+        while sum(a // spacing != b // spacing for a, b in pairwise(self.times)) >= rows:
+            spacing *= 2
+        table = Table(spacing)
+        for index, time in enumerate(self.times):
+            table.add(time, {name: column[index] for name, column in self.columns.items()})
+        return table
+
+    def rows(self, first: int = 0, last: int | None = None) -> Columns:
+        columns = {"time": self.times, **self.columns}
+        return {name: column[first:last].tolist() for name, column in columns.items()}
+
+
+class Trend:
+    """The recent past in detail, and all of the past ever more coarsely."""
+
+    def __init__(self) -> None:
+        self.recent = Table(FINEST)
+        self.whole = Table(FINEST)
+
+    def add(self, time: float, row: Row) -> None:
+        self.recent.add(time, row)
+        if len(self.recent.times) > RECENT_ROWS:
+            self.recent.drop_oldest()
+        self.whole.add(time, row)
+        if len(self.whole.times) > WHOLE_ROWS:
+            self.whole = self.whole.thinned(WHOLE_ROWS * 3 // 4)
+
+    def since(self, start: float) -> Columns:
+        """The rows from `start` on, and the one before, which still held then."""
+        recent, whole = self.recent, self.whole
+        newer = recent.rows(max(0, bisect_left(recent.times, start) - 1))
+        if not recent.times or recent.times[0] <= start:
+            return newer
+        older = whole.rows(
+            max(0, bisect_left(whole.times, start) - 1), bisect_left(whole.times, recent.times[0])
+        )
+        blank = [math.nan] * len(older["time"])
+        return {name: older.get(name, blank) + column for name, column in newer.items()}
+
+
+def named(kind: str, values: Mapping[str, float]) -> dict[str, float]:
+    """Columns for a user's names, which must not collide with ours."""
+    return {f"{kind}.{name}": value for name, value in values.items()}
