@@ -28,17 +28,17 @@ def _defuse(_logger: Any, _method: str, event: EventDict) -> EventDict:
 
 
 class Throttle:
-    """Lets each kind of event through once an interval, so that a lasting fault does not flood the log."""
+    """Lets each kind of event through `burst` times an interval, so that a lasting fault floods no log."""
 
-    def __init__(self, interval: float = 60.0) -> None:
+    def __init__(self, interval: float = 60.0, burst: int = 1) -> None:
         self._interval = interval
-        self._kinds: dict[Hashable, tuple[float, int]] = {}
+        self._burst = burst
+        self._kinds: dict[Hashable, tuple[float, int, int]] = {}
 
     def admit(self, kind: Hashable, now: float) -> int:
         """0 to keep quiet; otherwise how many events this one stands for."""
-        quiet_until, held = self._kinds.get(kind, (now, 0))
-        if now < quiet_until:
-            self._kinds[kind] = (quiet_until, held + 1)
-            return 0
-        self._kinds[kind] = (now + self._interval, 0)
-        return held + 1
+        renewal, left, held = self._kinds.get(kind, (now, 0, 0))
+        if now >= renewal:
+            renewal, left = now + self._interval, self._burst
+        self._kinds[kind] = (renewal, left - 1, 0) if left else (renewal, 0, held + 1)
+        return held + 1 if left else 0

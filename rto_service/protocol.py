@@ -177,6 +177,7 @@ class Status(Message):
     time: datetime | None = None
     move: ProposedMove | None = None
     drives: list[str] | None = None  # the topics that this loop claims the right to write
+    faults: dict[str, int] | None = None  # failed moves and ignored messages since the start, by cause
 
 
 class LoopInfo(Message):

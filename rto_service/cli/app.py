@@ -1,8 +1,16 @@
 """The commands of `rto`. Each imports what it needs when it runs, so that --help is quick."""
 
-from rto_service.cli import broker
+from rto_service.cli import broker, ctl, export, monitors, run
 from rto_service.cli.common import new_app
 
 app = new_app("Track a live plant's optimum over MQTT.\n\nExample: rto demo")
-app.callback()(lambda: None)
-app.command()(broker.broker)
+for command in (
+    run.run,
+    monitors.watch,
+    monitors.dashboard,
+    ctl.ctl,
+    export.export,
+    monitors.report,
+    broker.broker,
+):
+    app.command()(command)

@@ -27,6 +27,15 @@ BrokerOption = Annotated[
 ]
 PrefixOption = Annotated[str, typer.Option("--prefix", help="The prefix of the loops' topics.")]
 DataOption = Annotated[Path, typer.Option("--data", metavar="DIR", help="The folder of the loops' history.")]
+AlgorithmOption = Annotated[
+    str | None,
+    typer.Option(
+        "--algorithm",
+        metavar="A",
+        help="dhciac-track (the default), dhciac-predict, dhciac-find, hciac, ciac, dynamic-simplex or nelder-mead.",
+    ),
+]
+LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name.")]
 DEFAULT_DATA = Path("rto-data")
 
 

@@ -5,7 +5,16 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from rto_service.errors import UsageError
 from rto_service.names import topic_level, unknown
+
+
+class KeyedError(ValueError):
+    """A fault in a key below the table that found it."""
+
+    def __init__(self, key: str, why: str) -> None:
+        super().__init__(why)
+        self.key = key
 
 
 class Section(BaseModel):
@@ -16,16 +25,16 @@ class Section(BaseModel):
     def _known_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(unknown(key, cls.model_fields, "key"))
+                raise KeyedError(key[:100], unknown(key, cls.model_fields, "key"))
         return table
 
 
 def exact_topic(topic: str) -> str:
     if not topic or len(topic) > 1000:
-        raise ValueError("a topic needs 1 to 1,000 characters")
+        raise UsageError("a topic needs 1 to 1,000 characters")
     for character in topic:
         if character in "+#" or not character.isprintable():
-            raise ValueError(f"{topic!r} holds {character!r}; give one exact topic, with no wildcard")
+            raise UsageError(f"{topic!r} holds {character!r}; give one exact topic, with no wildcard")
     return topic
 
 

@@ -54,32 +54,30 @@ class History:
     """One consistent view of a file. Each method gives its records oldest first."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+        self.database = database
 
     def moves(self, first: int = 0) -> Iterator[MoveRecord]:
         query = f"SELECT {', '.join(MoveRecord._fields)} FROM moves WHERE seq >= ? ORDER BY seq"
-        for row in self._database.execute(query, (first,)):
+        for row in self.database.execute(query, (first,)):
             move = MoveRecord(*row)
             yield move._replace(x=_load(move.x), outputs=_load(move.outputs), applied=_load(move.applied))
 
     def names(self, column: str) -> list[str]:
         """Every name that the moves have held in the column `x`, `outputs` or `applied`."""
         query = f"SELECT DISTINCT entry.key FROM moves, json_each(moves.{column}) AS entry"
-        return [name for (name,) in self._database.execute(query)]
+        return [name for (name,) in self.database.execute(query)]
 
     def estimates(self) -> Iterator[EstimateRecord]:
         query = "SELECT time, evaluations, x, value, feasible FROM estimates ORDER BY seq"
-        for time, evaluations, x, value, feasible in self._database.execute(query):
+        for time, evaluations, x, value, feasible in self.database.execute(query):
             yield EstimateRecord(time, evaluations, _load(x), value, bool(feasible))
 
     def events(self) -> Iterator[EventRecord]:
-        for time, kind, detail in self._database.execute(
-            "SELECT time, kind, detail FROM events ORDER BY seq"
-        ):
+        for time, kind, detail in self.database.execute("SELECT time, kind, detail FROM events ORDER BY seq"):
             yield EventRecord(time, kind, _load(detail))
 
     def checkpoint(self) -> str | None:
-        row = self._database.execute("SELECT data FROM checkpoint").fetchone()
+        row = self.database.execute("SELECT data FROM checkpoint").fetchone()
         return row[0] if row else None
 
 

@@ -6,7 +6,7 @@ import contextlib
 from rto_service.config.broker import Broker
 from rto_service.errors import RunError
 from rto_service.mqtt.session import Incoming, connect
-from rto_service.protocol import BadPayloadError, Command, LoopTopics, Response, decode
+from rto_service.protocol import BadPayloadError, Command, LoopTopics, ProposedMove, Response, Status, decode
 
 RESPONSE_TIME = 5.0  # seconds
 
@@ -31,3 +31,18 @@ async def send_command(broker: Broker, topics: LoopTopics, command: Command) -> 
         f"no answer on {topics.response} for {RESPONSE_TIME:g} s; "
         "is the loop running, and does the broker's ACL let this user send it commands?"
     )
+
+
+async def proposed_move(broker: Broker, topics: LoopTopics) -> ProposedMove:
+    """The move that waits for approval now. Raises RunError if there is none."""
+    heard: list[Incoming] = []
+    async with connect(broker) as session:
+        await session.subscribe(topics.status, heard.append)
+        await session.sync()
+    try:
+        status = decode(Status, heard[-1].payload if heard else b"")
+    except BadPayloadError:
+        raise RunError(f"no status on {topics.status}; is the loop running?") from None
+    if status.move is None:
+        raise RunError(f"no move is awaiting approval: the loop is {status.state}")
+    return status.move

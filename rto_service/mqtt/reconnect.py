@@ -25,15 +25,18 @@ async def stay_connected(
     serve: Callable[[Session], Awaitable[T]],
     *,
     on_down: Callable[[str], None],
+    before: Callable[[], Awaitable[None]] | None = None,
     will: Will | None = None,
     keepalive: int = 5,
 ) -> T:
     """Runs `serve` on each new session until it returns; it is cancelled when its session is lost.
 
-    `on_down` hears why, once for each new cause.
+    `on_down` hears why, once for each new cause. Each attempt waits for `before`.
     """
     failures, told = 0, ""
     while True:
+        if before:
+            await before()
         began = time.monotonic()
         try:
             async with connect(broker, will=will, keepalive=keepalive) as session:

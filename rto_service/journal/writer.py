@@ -1,0 +1,200 @@
+"""Writes one loop's history. Records wait in memory until `commit`, and stay there if it fails."""
+
+import contextlib
+import math
+import sqlite3
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_json
+
+from rto_service.config.file import HistoryConfig
+from rto_service.journal.format import (
+    SCHEMA,
+    HistoryError,
+    damaged,
+    explain,
+    has_history,
+    open_read_only,
+    path_of,
+)
+from rto_service.journal.reader import EstimateRecord, History
+
+MAX_WAITING = 100_000  # records kept while the disk is full
+FSYNC_INTERVAL = 5.0  # seconds. Moves further apart than this also survive a power cut.
+PRUNE_BATCH = 20_000  # rows, so that no step blocks for long
+
+Row = tuple[str, tuple[Any, ...]]
+
+
+class HistoryInUseError(HistoryError):
+    """Another process has this loop's history open."""
+
+
+class Journal:
+    def __init__(self, data: Path, loop: str, retention: HistoryConfig) -> None:
+        self.path = path_of(data, loop)
+        self._retention = retention
+        self._waiting: deque[Row] = deque(maxlen=MAX_WAITING)
+        self._open_moves: dict[str, int] = {}
+        self._last_move_time = -math.inf
+        with contextlib.ExitStack() as opened:
+            try:
+                data.mkdir(parents=True, exist_ok=True)
+                opened.callback(_lock(self.path).close)
+                is_new = not _is_sound_history(self.path)
+                self._database = opened.enter_context(contextlib.closing(_connect(self.path)))
+                if is_new:
+                    self._database.executescript(SCHEMA)
+                (self._seq,) = self._database.execute("SELECT coalesce(max(seq), 0) FROM moves").fetchone()
+            except (sqlite3.Error, OSError) as error:
+                raise explain(error, self.path) from None
+            self._files = opened.pop_all()
+        self.history = History(self._database)
+
+    @property
+    def first_open_move(self) -> int:
+        """The `seq` of the oldest move that has not ended, or else of the next move."""
+        return next(iter(self._open_moves.values()), self._seq + 1)
+
+    def commit_move(self, id: str, time: float, purpose: str, x: dict[str, float]) -> None:
+        """Returns only once the move is in the file."""
+        insert = "INSERT INTO moves (seq, id, time, purpose, x) VALUES (?, ?, ?, ?, ?)"
+        durable = abs(time - self._last_move_time) > FSYNC_INTERVAL
+        self.commit((insert, (self._seq + 1, id, time, purpose, _json(x))), durable=durable)
+        self._seq += 1
+        self._open_moves[id] = self._seq
+        self._last_move_time = time
+
+    def reading(
+        self,
+        id: str,
+        time: float,
+        *,
+        clock: float,
+        evaluation: int,
+        value: float,
+        outputs: dict[str, float],
+        applied: dict[str, float] | None,
+    ) -> None:
+        update = "UPDATE moves SET ended=?, clock=?, evaluation=?, value=?, outputs=?, applied=? WHERE seq=?"
+        fields = (time, clock, evaluation, value, _json(outputs), _json(applied), self._open_moves.pop(id))
+        self._waiting.append((update, fields))
+
+    def failure(self, id: str, time: float, *, cause: str, error: str, outputs: dict[str, float]) -> None:
+        update = "UPDATE moves SET ended=?, cause=?, error=?, outputs=? WHERE seq=?"
+        self._waiting.append((update, (time, cause, error, _json(outputs), self._open_moves.pop(id))))
+
+    def estimate(self, record: EstimateRecord) -> None:
+        insert = "INSERT INTO estimates (time, evaluations, x, value, feasible) VALUES (?, ?, ?, ?, ?)"
+        self._waiting.append(
+            (insert, (record.time, record.evaluations, _json(record.x), record.value, record.feasible))
+        )
+
+    def event(self, time: float, kind: str, detail: dict[str, Any]) -> None:
+        self._waiting.append(
+            ("INSERT INTO events (time, kind, detail) VALUES (?, ?, ?)", (time, kind, _json(detail) or "{}"))
+        )
+
+    def checkpoint(self, time: float, data: str) -> None:
+        """Replaces the last one, and applies the retention to what it has made redundant."""
+        self._waiting = deque((row for row in self._waiting if row[0] not in CHECKPOINT_STEPS), MAX_WAITING)
+        cutoff = time - self._retention.keep_days * 86400
+        keep = self._retention.keep_moves
+        arguments = (
+            (time, data),
+            (self.first_open_move, cutoff, keep),
+            (cutoff, keep),
+            (cutoff, max(keep, 1000)),
+        )
+        self._waiting.extend(zip(CHECKPOINT_STEPS, arguments, strict=True))
+
+    def commit(self, *more: Row, durable: bool = False) -> None:
+        if not (self._waiting or more):
+            return
+        database = self._database
+        try:
+            if durable:
+                database.execute("PRAGMA synchronous = FULL")
+            database.execute("BEGIN IMMEDIATE")
+            for row in (*self._waiting, *more):
+                database.execute(*row)
+            database.execute("COMMIT")
+            self._waiting.clear()
+            if durable:
+                database.execute("PRAGMA synchronous = NORMAL")
+        except sqlite3.Error as error:
+            with contextlib.suppress(sqlite3.Error):
+                database.rollback()
+            raise explain(error, self.path) from None
+
+    def close(self) -> None:
+        with self._files:
+            self.commit(durable=True)
+
+
+def _prune(table: str, also: str = "") -> str:
+    """Deletes a batch of old rows, and never the newest."""
+    newest = f"(SELECT max(seq) FROM {table})"
+    return (
+        f"DELETE FROM {table} WHERE seq < min((SELECT min(seq) FROM {table}) + {PRUNE_BATCH}, {newest}) "
+        f"{also} AND (time < ? OR seq <= {newest} - ?)"
+    )
+
+
+def _newest(kind: str) -> str:
+    return f"coalesce((SELECT seq FROM events WHERE kind = '{kind}' ORDER BY seq DESC LIMIT 1), 0)"
+
+
+CHECKPOINT_STEPS = (
+    "INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)",
+    _prune("moves", "AND seq < ?"),
+    _prune("estimates"),
+    _prune("events", f"AND kind != 'info' AND seq != {_newest('state')}"),
+)
+
+
+def _json(fields: dict[str, Any] | None) -> str | None:
+    return to_json(fields).decode() if fields else None
+
+
+def _lock(path: Path) -> sqlite3.Connection:
+    """An open transaction on an empty file: a lock that works everywhere, and that a crash releases."""
+    lock = sqlite3.connect(
+        path.with_suffix(".lock"), timeout=0, isolation_level=None, check_same_thread=False
+    )
+    try:
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        lock.close()
+        if error.sqlite_errorname != "SQLITE_BUSY":
+            raise
+        raise HistoryInUseError(
+            f"the plant is already driven by another process, which has {path} open; "
+            "stop that one, or if it drives a different plant, choose another --data"
+        ) from None
+    return lock
+
+
+def _is_sound_history(path: Path) -> bool:
+    """False if there is none yet. Looks without writing, so that a bad file stays as it is."""
+    if not path.exists():
+        return False
+    with contextlib.closing(open_read_only(path)) as database:
+        if not has_history(database, path):
+            return False
+        (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise damaged(path, verdict.splitlines()[-1])
+    return True
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout=0.5, isolation_level=None, check_same_thread=False)
+    database.executescript(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+        "PRAGMA cache_size = -128; PRAGMA journal_size_limit = 8000000;"
+    )
+    return database

@@ -1,0 +1,99 @@
+"""What a loop hears: each message is checked, then handed to the driver."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+
+from rto_service.control.events import Cause, Ignored
+from rto_service.logs import Throttle
+from rto_service.mqtt import Incoming, Session
+from rto_service.protocol import BadPayloadError, Command, PlantInfo, PlantStatus, Response, decode
+from rto_service.service.driver import Driver
+
+MAX_READINGS = 20_000  # messages a second on one topic; past that they are dropped unread
+MAX_OTHERS = 200
+REMEMBERED_COMMANDS = 200
+
+Handler = Callable[[Incoming], None]
+
+
+class Inbox:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._plant = driver.plant_topics
+        self._info: PlantInfo | None = None
+        self._info_fault: str | None = None
+        self._answered: OrderedDict[str, tuple[bytes, Response]] = OrderedDict()
+
+    async def subscribe(self, session: Session) -> None:
+        """Returns once the retained `info`, if there is one, has been heard."""
+        driver, own = self._driver, self._driver.publisher.topics
+        driver.link.connected(driver.now())
+        await session.subscribe(self._plant.info, self._limited(self._on_info, MAX_OTHERS))
+        await session.subscribe(self._plant.status, self._limited(self._on_plant_status, MAX_OTHERS))
+        for topic in driver.link.topics:
+            await session.subscribe(
+                topic, self._limited(driver.on_link_message, MAX_READINGS), qos=driver.loop.config.qos
+            )
+        await session.subscribe(own.estimate, driver.publisher.on_old_estimate)
+        await session.sync()
+        await session.unsubscribe(own.estimate)
+        await session.subscribe(own.command, self._limited(self._on_command, MAX_OTHERS), qos=1)
+        driver.on_plant_info(self._info, self._info_fault)
+
+    def _limited(self, handler: Handler, per_second: int) -> Handler:
+        throttle = Throttle(1.0, burst=per_second)
+
+        def limited(message: Incoming) -> None:
+            if throttle.admit(None, time.monotonic()):
+                handler(message)
+            else:
+                self._ignore(
+                    Cause.FLOOD, f"{message.topic}: over the limit of {per_second:,} messages a second"
+                )
+
+        return limited
+
+    def _on_info(self, message: Incoming) -> None:
+        if not message.payload:
+            return  # a cleared info loosens no bound
+        try:
+            self._info, self._info_fault = decode(PlantInfo, message.payload), None
+        except BadPayloadError as error:
+            self._ignore(Cause.MALFORMED, f"{message.topic}: {error}")
+            self._info_fault = f"{message.topic} cannot be read: {error}"
+        self._driver.on_plant_info(self._info, self._info_fault)
+
+    def _on_plant_status(self, message: Incoming) -> None:
+        if not message.payload:
+            return
+        try:
+            self._driver.on_plant_status(decode(PlantStatus, message.payload))
+        except BadPayloadError as error:
+            self._ignore(Cause.MALFORMED, f"{message.topic}: {error}")
+
+    def _on_command(self, message: Incoming) -> None:
+        if not message.payload:
+            return
+        if message.retained:
+            self._ignore(
+                Cause.RETAINED, f"{message.topic}: a retained command is old, and is not carried out"
+            )
+            return
+        try:
+            command = decode(Command, message.payload)
+        except BadPayloadError as error:
+            self._ignore(Cause.MALFORMED, f"{message.topic}: {error}")
+            self._driver.publisher.respond(Response(id=error.id or "", ok=False, error=str(error)))
+            return
+        # QoS 1 may deliver a command twice: it is answered twice, and carried out once.
+        payload, response = self._answered.get(command.id, (None, None))
+        if response is None or payload != command.encode():
+            response = self._driver.on_command(command)
+            self._answered[command.id] = (command.encode(), response)
+            if len(self._answered) > REMEMBERED_COMMANDS:
+                self._answered.popitem(last=False)
+        self._driver.publisher.respond(response)
+
+    def _ignore(self, cause: Cause, why: str) -> None:
+        self._driver.recorder.ignored(Ignored(cause, why), self._driver.now())

@@ -1,0 +1,74 @@
+"""Each loop's figures, and their form for Prometheus."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from prometheus_client import CollectorRegistry, Histogram, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from rto_service.control.events import FAILURES, IGNORABLE, Cause
+from rto_service.protocol import Estimate, State
+
+REPLY_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
+
+
+@dataclass
+class LoopMetrics:
+    reply_time: Histogram
+    state: State = State.WAITING
+    failure: str | None = None  # why the loop cannot run at all
+    evaluations: int = 0
+    failures: Counter[Cause] = field(default_factory=Counter)
+    ignored: Counter[Cause] = field(default_factory=Counter)
+    estimate: Estimate | None = None
+    reading_time: float = 0.0  # of the newest reading behind the estimate, on the monotonic clock
+
+    def faults(self) -> dict[str, int]:
+        return {cause.value: count for cause, count in (self.failures + self.ignored).items()}
+
+
+class Metrics(Collector):
+    def __init__(self) -> None:
+        self.loops: dict[str, LoopMetrics] = {}
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+        self._reply_time = Histogram(
+            "rto_reply_seconds",
+            "From a move to its reading.",
+            ["loop"],
+            buckets=REPLY_SECONDS,
+            registry=self.registry,
+        )
+
+    def of(self, loop: str) -> LoopMetrics:
+        return self.loops.setdefault(loop, LoopMetrics(self._reply_time.labels(loop)))
+
+    def collect(self) -> Iterator[Metric]:
+        evaluations = CounterMetricFamily("rto_evaluations", "Readings used.", labels=["loop"])
+        failures = CounterMetricFamily(
+            "rto_failures", "Moves that gave no reading.", labels=["loop", "cause"]
+        )
+        ignored = CounterMetricFamily("rto_ignored_messages", "Messages not used.", labels=["loop", "cause"])
+        state = GaugeMetricFamily("rto_state", "1 for the loop's present state.", labels=["loop", "state"])
+        value = GaugeMetricFamily("rto_estimate_value", "The objective at the estimate.", labels=["loop"])
+        x = GaugeMetricFamily("rto_estimate_x", "The estimated optimum.", labels=["loop", "variable"])
+        feasible = GaugeMetricFamily("rto_estimate_feasible", "1 if it keeps the limits.", labels=["loop"])
+        age = GaugeMetricFamily("rto_estimate_age_seconds", "Since its newest reading.", labels=["loop"])
+        for name, loop in self.loops.items():
+            evaluations.add_metric([name], loop.evaluations)
+            for cause in FAILURES:
+                failures.add_metric([name, cause], loop.failures[cause])
+            for cause in IGNORABLE:
+                ignored.add_metric([name, cause], loop.ignored[cause])
+            for each in State:
+                state.add_metric([name, each], each is loop.state)
+            if loop.estimate:
+                value.add_metric([name], loop.estimate.value)
+                feasible.add_metric([name], loop.estimate.feasible)
+                age.add_metric([name], time.monotonic() - loop.reading_time)
+                for variable, number in loop.estimate.x.items():
+                    x.add_metric([name, variable], number)
+        yield from (evaluations, failures, ignored, state, value, x, feasible, age)
