@@ -48,6 +48,7 @@ async def serve_dashboard(
     api = _Api(board, broker, prefix, read_only)
     routes = [
         Route("/api/state", api.state),
+        Route("/api/plots", api.plots),
         Route("/api/command", api.command, methods=["POST"]),
         Route("/", _file),
         Route("/{name}", _file),
@@ -64,8 +65,8 @@ class _Api:
         self._read_only = read_only
 
     async def state(self, request: Request) -> Response:
-        """Every loop at a glance; or one loop, with its plots unless the page has that version."""
-        board, now, asked = self._board, time.time(), request.query_params
+        """The loop that is asked for, or the only one; otherwise every loop, briefly."""
+        board, now, name = self._board, time.time(), request.query_params.get("loop")
         state: dict[str, Any] = {
             "now": now,
             "broker": board.broker,
@@ -75,16 +76,19 @@ class _Api:
             "urgent": sum(board.condition(loop, now).state in NEED_A_PERSON for loop in board),
             "ignored": board.ignored and f"{board.ignored:,} ignored; the last: {board.last_ignored}",
         }
-        loop = next(iter(board)) if len(board.loops) == 1 and "loop" not in asked else None
-        if loop := loop or board.loops.get(asked.get("loop", "/")):
-            whole = asked.get("span") == "all"
-            state["loop"] = glance(board, loop, now)
-            state["version"] = f"{id(loop)}.{loop.version}.{whole}"
-            if asked.get("version") != state["version"]:
-                state["plots"] = live_plots(loop, whole)
+        if name is None and len(board.loops) == 1:
+            (name,) = board.loops
+        if name in board.loops:
+            state |= {"loop": glance(board, board.loops[name], now), "version": board.loops[name].version}
         else:
             state["loops"] = [glance(board, loop, now, CARD_VARIABLES) for loop in board]
         return _json(state)
+
+    async def plots(self, request: Request) -> Response:
+        if (name := request.query_params.get("loop")) not in self._board.loops:
+            return _refuse(404, "no such loop on the broker")
+        plots = live_plots(self._board.loops[name], whole=request.query_params.get("span") == "all")
+        return _json({"now": time.time(), "plots": plots})
 
     async def command(self, request: Request) -> Response:
         if self._read_only:

@@ -43,6 +43,7 @@ class Loop:
         self.failures = Trend()
         self.estimates = Trend()
         self.truths = Trend()
+        self.errors = Trend()
         self.states: deque[tuple[float, str]] = deque(maxlen=200)  # each with the time when it began
         self.failed = 0
         self.last_failure = ""
@@ -64,9 +65,8 @@ class Loop:
             return  # the retained copy, after a reconnect
         self.estimate = estimate
         row = {"value": estimate.value, "count": min(abs(estimate.evaluations), 2**53)}
-        if (error := self.error) is not None:
-            row["error"] = error
         self.estimates.add(self._our_time(estimate.time, now), row | named("x", estimate.x))
+        self._note_error(now)
 
     def take_samples(self, samples: Samples, now: float) -> None:
         for sample in samples.samples:
@@ -85,6 +85,7 @@ class Loop:
         self.version += 1
         if truth:
             self.truths.add(now, {"value": truth.value, **named("x", truth.x)})
+        self._note_error(now)
 
     def lose_sight(self, now: float) -> None:
         self._heard = None
@@ -141,6 +142,10 @@ class Loop:
         limits = self.info.limits if self.info else {}
         outputs = {name: value for name, value in (sample.outputs or {}).items() if name in limits}
         return named("out", outputs) | named("min", outputs) | named("max", outputs) if outputs else {}
+
+    def _note_error(self, now: float) -> None:
+        if (error := self.error) is not None:
+            self.errors.add(now, {"error": error})
 
     def _enter(self, state: str, now: float) -> None:
         if not self.states or self.states[-1][1] != state:

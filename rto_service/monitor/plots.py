@@ -26,8 +26,8 @@ class Plots:
     estimates: Columns
     failures: list[float]
     spells: list[Spell]  # those without tracking
-    start_value: float | None = None
     truths: Columns | None = None
+    errors: Columns | None = None
     colony: Colony | None = None
 
 
@@ -49,8 +49,8 @@ def live_plots(loop: Loop, whole: bool) -> Plots:
         estimates=rows(loop.estimates),
         failures=rows(loop.failures)["time"],
         spells=_idle_spells(loop.states),
-        start_value=loop.estimate.start_value if loop.estimate else None,
         truths=rows(loop.truths) if loop.truth else None,
+        errors=rows(loop.errors) if loop.truth else None,
         colony=colony,
     )
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from rto_service.errors import UsageError
-from rto_service.journal.format import damaged, path_of
+from rto_service.errors import RunError, UsageError
+from rto_service.journal.format import path_of
 from rto_service.journal.reader import EventRecord, History, read_history
 from rto_service.monitor.digest import Compliance, Digest
 from rto_service.monitor.markup import Html, page, table, tag
@@ -26,52 +26,33 @@ def write_report(data: Path, loop: str, out: Path | None = None) -> Path:
         try:
             text = _render(loop, history)
         except (AttributeError, OverflowError, TypeError, ValueError) as error:
-            raise damaged(source, f"a record is not as the format says: {error}") from None
+            raise RunError(f"{source} holds a record that the report cannot read: {error}") from None
     out.write_bytes(text.encode(errors="replace"))
     return out
 
 
 def _render(loop: str, history: History) -> str:
-    digest = Digest(history._database)
+    digest = Digest(history.database)
     timeline = Timeline(history.events(), digest.last_sign)
     info, limits = timeline.info, timeline.info.limits if timeline.info else {}
     readings, compliance = digest.readings(limits)
     estimates, failure_times = digest.estimates(), digest.failure_times()
     start = min([*readings["time"][:1], *estimates["time"][:1], *failure_times[:1]], default=timeline.start)
-    plots = Plots(info, start, readings, estimates, failure_times, timeline.spells, digest.first_value())
+    plots = Plots(info, start, readings, estimates, failure_times, timeline.spells)
     moves, read = digest.counts()
-    failures = [
-        (f.cause, f"{f.moves:,}", percent(f.moves / moves), f"{_when(f.time)}: {f.error}")
-        for f in digest.failures()
-    ]
     about = f"{info.goal} {info.plant} with {info.algorithm} · " if info else ""
     period = "nothing recorded yet" if start is None else f"{_when(start)} to {_when(timeline.end)} UTC"
     thinned = f"The plots show {len(readings['time']):,} of {read:,} readings; the tables count them all."
-    changes = [(_when(time), _pill(state), reason) for time, state, reason in reversed(timeline.changes)]
+    tables = _states(timeline), _failures(digest, timeline, moves), _commands(timeline), _changes(timeline)
     body = tag(
         "main",
         tag("header", tag("h1", loop), tag("p", about + period, class_="note")),
-        _card("Last estimate", _figures(_estimate(plots)), _infeasible(plots)),
+        _card("Last estimate", _figures(_estimate(plots, digest.first_value())), _infeasible(plots)),
         _card("The run", _figures(_totals(timeline, moves, read))),
         tag("div", id="plots"),
         tag("p", thinned if len(readings["time"]) < read else "", class_="note"),
-        tag(
-            "div",
-            _card("Time in each state", table(["State", "Time", "Share", ""], _states(timeline))),
-            _card("Failures", table(["Cause", "Moves", "Share", "The last"], failures), _ignored(timeline)),
-            _card(
-                "Commands",
-                table(["UTC", "Command", "Answer"], map(_command, reversed(timeline.commands))),
-                _cut(len(timeline.commands), timeline.counts["command"]),
-            ),
-            _card(
-                "Changes of state",
-                table(["UTC", "State", "Reason"], changes),
-                _cut(len(changes), timeline.counts["state"] + timeline.crashes),
-            ),
-            class_="tables",
-        ),
         _limits(limits, compliance) if limits else "",
+        tag("div", *tables, class_="tables"),
     )
     return page(f"{loop} · rto report", body, plots, timeline.end)
 
@@ -105,11 +86,11 @@ def _figures(figures: Iterator[tuple[str, str, str]]) -> Html:
     return tag("dl", *made, class_="figures many" if len(made) > 8 else "figures")
 
 
-def _estimate(plots: Plots) -> Iterator[tuple[str, str, str]]:
+def _estimate(plots: Plots, start_value: float | None) -> Iterator[tuple[str, str, str]]:
     last = {column: values[-1] for column, values in plots.estimates.items() if values}
     yield "Objective", number(last.get("value", math.nan)), ""
-    if last and plots.info and plots.start_value is not None:
-        amount, share = gain(last["value"], plots.start_value, plots.info.goal)
+    if last and plots.info and start_value is not None:
+        amount, share = gain(last["value"], start_value, plots.info.goal)
         yield "Gain over start", share or amount, share and amount
     for column, value in last.items():
         if column.startswith("x.") and math.isfinite(value):
@@ -132,16 +113,34 @@ def _totals(timeline: Timeline, moves: int, readings: int) -> Iterator[tuple[str
     yield "Last recorded state", timeline.state or NOTHING, ""
 
 
-def _states(timeline: Timeline) -> Iterator[list[str]]:
-    total = sum(timeline.seconds.values()) or 1.0
+def _states(timeline: Timeline) -> Html:
+    total, rows = sum(timeline.seconds.values()) or 1.0, []
     for state, seconds in sorted(timeline.seconds.items(), key=lambda item: -item[1]):
         bar = tag("span", class_="share", data_state=state, style=f"width: {seconds / total:.1%}")
-        yield [_pill(state), duration(seconds), f"{seconds / total:.1%}", bar]
+        rows.append([_pill(state), duration(seconds), f"{seconds / total:.1%}", bar])
+    return _card("Time in each state", table(["State", "Time", "Share", ""], rows))
 
 
-def _ignored(timeline: Timeline) -> Html:
-    counts = ", ".join(f"{count:,} {cause}" for cause, count in timeline.ignored.most_common())
-    return tag("p", counts and f"Messages ignored: {counts}.", class_="note")
+def _failures(digest: Digest, timeline: Timeline, moves: int) -> Html:
+    rows = [
+        [cause, f"{count:,}", percent(count / moves), f"{_when(time)}: {error}"]
+        for cause, count, time, error in digest.failures()
+    ]
+    ignored = ", ".join(f"{count:,} {cause}" for cause, count in timeline.ignored.most_common())
+    note = tag("p", ignored and f"Messages ignored: {ignored}.", class_="note")
+    return _card("Failures", table(["Cause", "Moves", "Share", "The last"], rows), note)
+
+
+def _changes(timeline: Timeline) -> Html:
+    rows = [(_when(time), _pill(state), reason) for time, state, reason in reversed(timeline.changes)]
+    note = _cut(len(rows), timeline.counts["state"] + timeline.crashes)
+    return _card("Changes of state", table(["UTC", "State", "Reason"], rows), note)
+
+
+def _commands(timeline: Timeline) -> Html:
+    rows = [_command(event) for event in reversed(timeline.commands)]
+    note = _cut(len(rows), timeline.counts["command"])
+    return _card("Commands", table(["UTC", "Command", "Answer"], rows), note)
 
 
 def _command(event: EventRecord) -> list[str]:

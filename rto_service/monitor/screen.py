@@ -78,7 +78,7 @@ def _state(seen: Glance) -> Text:
 
 
 def _trend(loop: Loop, column: str, width: int, live: bool) -> Text:
-    values = loop.estimates.recent.columns.get(column, ())
+    values = (loop.errors if column == "error" else loop.estimates).recent.columns.get(column, ())
     return _text(sparkline(values, width), "cyan" if live else "dim")
 
 
@@ -151,10 +151,11 @@ def _rows(board: Board, loops: list[Loop], now: float, width: int, room: int) ->
         Column("state", no_wrap=True),
         *(Column(title, justify="right", no_wrap=True) for title in ("objective", "rate", "error")),
         Column("trend", no_wrap=True),
-        Column("reason, or estimate", no_wrap=True, ratio=1),
+        Column("estimate or reason", no_wrap=True, ratio=1),
         box=None,
         pad_edge=False,
         expand=True,
+        collapse_padding=True,
         header_style="dim",
     )
     for loop, seen in shown:

@@ -10,6 +10,7 @@ FINEST = 0.1  # seconds between rows
 RECENT_ROWS = 600
 WHOLE_ROWS = 400
 MAX_COLUMNS = 410  # 100 variables, and three columns for each of 100 limits
+MAX_NAME = 210
 
 Row = Mapping[str, float]
 Columns = dict[str, list[float]]  # "time" and others, all of one length; NaN where a row had no value
@@ -36,7 +37,7 @@ class Table:
 
     def _set(self, name: str, value: float) -> None:
         if name not in self.columns:
-            if len(self.columns) >= MAX_COLUMNS:
+            if len(self.columns) >= MAX_COLUMNS or len(name) > MAX_NAME:
                 return
             self.columns[name] = array("d", [math.nan]) * len(self.times)
         column = self.columns[name]

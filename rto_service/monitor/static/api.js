@@ -1,7 +1,7 @@
 // Requests to dashboard.py.
 
 const STATE_PATIENCE = 3000; // milliseconds
-const COMMAND_PATIENCE = 25000;
+const LONG_PATIENCE = 25000;
 
 export class NeedsToken extends Error {}
 
@@ -17,16 +17,19 @@ async function request(path, query, patience, options = {}) {
   return response.json();
 }
 
-export async function getState(query) {
-  const state = await request("state", query, STATE_PATIENCE);
-  if (state.error) throw new Error(state.error);
-  return state;
+async function get(path, query, patience) {
+  const answer = await request(path, query, patience);
+  if (answer.error) throw new Error(answer.error);
+  return answer;
 }
+
+export const getState = (loop) => get("state", loop === null ? {} : { loop }, STATE_PATIENCE);
+export const getPlots = (loop, span) => get("plots", { loop, span }, LONG_PATIENCE);
 
 export async function sendCommand(loop, command) {
   const body = JSON.stringify({ id: "page", ...command });
   try {
-    return await request("command", { loop }, COMMAND_PATIENCE, { method: "POST", body });
+    return await request("command", { loop }, LONG_PATIENCE, { method: "POST", body });
   } catch {
     return { ok: false, error: "no answer from the dashboard; the command may or may not have arrived" };
   }

@@ -2,37 +2,17 @@
 import { getState, hasToken, keepToken, NeedsToken } from "./api.js";
 import { showControls } from "./controls.js";
 import { byId, setText } from "./dom.js";
-import { Plots } from "./plots.js";
+import { LivePlots } from "./live.js";
 import { showLoop, showLoops } from "./views.js";
 
 const PAUSE = 250; // milliseconds between requests
 const UNREACHABLE = "No answer from the dashboard's server. Nothing here is live.";
 
-const plots = new Plots(byId("plots"));
+const live = new LivePlots(byId("plots"));
 let state = null; // the last one that arrived
-let drawn = {}; // the loop whose plots are up: name, version, plots, now, running
 let wake = () => {};
 
 const chosenLoop = () => new URLSearchParams(location.hash.slice(1)).get("loop");
-
-function query() {
-  const asked = { span: document.querySelector("[name=span]:checked").value, version: drawn.version ?? "" };
-  return chosenLoop() === null ? asked : { ...asked, loop: chosenLoop() };
-}
-
-function showPlots({ loop, now, version, plots: fresh }) {
-  if (loop?.name !== drawn.name) {
-    plots.clear();
-    drawn = { name: loop?.name };
-  }
-  const data = fresh ?? drawn.plots;
-  if (!loop || !data) return;
-  const movedAPixel = Math.abs(now - drawn.now) > (now - (data.start ?? 0)) / 500;
-  if (fresh || movedAPixel || loop.running !== drawn.running) {
-    drawn = { name: loop.name, version, plots: data, now, running: loop.running };
-    plots.show(data, now, loop.running);
-  }
-}
 
 function notice({ fault, loop, count, broker }) {
   if (fault || loop) return "";
@@ -54,21 +34,20 @@ function show() {
   setText(byId("notice"), notice(state));
   setText(byId("ignored"), state.ignored ? `Bad messages: ${state.ignored}` : "");
   document.title = `${loop ? `${loop.name}: ${loop.state}` : `${count} loops`} · rto`;
-  showPlots(state);
+  live.follow(state, document.querySelector("[name=span]:checked").value);
   if (!loop) return showLoops(loops);
   showLoop(loop);
-  showControls(loop, drawn.plots?.info, state.read_only);
+  showControls(loop, live.plots?.info, state.read_only);
 }
 
 // The last numbers stay on the page, marked as old.
 function showUnreachable() {
   if (!state) return setText(byId("fault"), UNREACHABLE);
   for (const loop of state.loops ?? [state.loop]) {
-    const age = loop.state === "unknown" && loop.age.startsWith("over") ? loop.age : `over ${loop.age}`;
+    const age = loop.age.startsWith("over") ? loop.age : `over ${loop.age}`;
     Object.assign(loop, { state: "unknown", reason: "", live: false, running: false, rate: "", move: null, age });
   }
-  Object.assign(state, { fault: UNREACHABLE, plots: undefined, version: "" });
-  drawn.version = "";
+  Object.assign(state, { fault: UNREACHABLE, version: null });
   show();
 }
 
@@ -81,7 +60,7 @@ function showLogin() {
 async function update() {
   const asked = chosenLoop();
   try {
-    const fresh = await getState(query());
+    const fresh = await getState(asked);
     if (asked !== chosenLoop()) return;
     state = fresh;
   } catch (error) {

@@ -49,8 +49,8 @@ class OverTime {
     const { plots, colors } = this;
     this.readings(column);
     return [
-      ...this.held("true optimum", plots.truths, column, { color: colors.truth }),
-      ...this.held("estimate", plots.estimates, column, { color: colors.estimate }),
+      ...this.held("true optimum", plots.truths, column, { color: colors.truth, width: 3.5 }),
+      ...this.held("estimate", plots.estimates, column, { color: colors.estimate, width: 1.7 }),
     ];
   }
 
@@ -83,7 +83,6 @@ class OverTime {
 export function objectiveFigure(view) {
   const chart = new OverTime(view);
   const { plots, colors } = view;
-  chart.level("start", plots.start_value, colors.muted, "dot");
   const range = padded([...chart.tracked("value"), ...withoutOutliers(plots.readings.value)]);
   const floor = plots.failures.map(() => range[0] + 0.02 * (range[1] - range[0]));
   const failed = dots("failed", plots.failures.map(view.at), floor, colors.bad, 5);
@@ -116,9 +115,9 @@ export function limitFigure(view, name, limit) {
 
 export function errorFigure(view) {
   const chart = new OverTime(view);
-  const { time, error } = view.plots.estimates;
+  const { time, error } = view.plots.errors;
   const percent = error?.map((share) => (share === null ? null : Math.max(100 * share, 1e-6)));
-  const powers = chart.held("error", { time, percent }, "percent", { color: view.colors.estimate }).map(Math.log10);
+  const powers = chart.held("error", { time, percent }, "percent", { color: view.colors.estimate, width: 1.4 }).map(Math.log10);
   const range = powers.length ? [Math.floor(Math.min(...powers)) - 0.1, Math.ceil(Math.max(...powers)) + 0.1] : [-2, 2];
   const dtick = Math.ceil((range[1] - range[0]) / 6);
   return chart.figure(range, { type: "log", dtick, tickformat: "~g", ticksuffix: "%" });
@@ -139,12 +138,10 @@ export function mapFigure({ plots, colors, wholeMap }, across, up) {
   const newest = (values) => values?.slice(wholeMap ? 0 : -MAP_PROBES);
   const { ants, spots } = plots.colony ?? { ants: [], spots: [] };
   const sizes = spots.map((spot) => 9 + 19 * Math.min(1, Math.max(0, spot.strength)));
-  const path = (table, color) => ({ ...line("path", table?.[x] ?? [], table?.[y] ?? [], { color, width: 1.2 }), opacity: 0.55 });
   const traces = [
     marks("spot", ...places(spots.map((spot) => spot.x)), { color: colors.spot, size: sizes, opacity: 1, line: { width: 0 } }),
     dots("reading", newest(readings[x]), newest(readings[y]), colors.reading, 5),
-    path(truths, colors.truth),
-    path(estimates, colors.estimate),
+    { ...line("path", estimates[x] ?? [], estimates[y] ?? [], { color: colors.estimate, width: 1.3 }), opacity: 0.6 },
     marks("ant", ...places(ants), { color: colors.ant, size: 8, symbol: "triangle-up" }),
     marks("true optimum", last(truths?.[x]), last(truths?.[y]), { color: colors.truth, size: 19, symbol: "circle-open", line: { width: 2.5 } }),
     marks("estimate", last(estimates[x]), last(estimates[y]), { color: colors.estimate, size: 11, line: { color: colors.card, width: 1.5 } }),

@@ -55,7 +55,7 @@ export class Plots {
     const { info } = plots;
     const names = variableNames(plots);
     const truth = plots.truths && "truth";
-    const legend = keys("estimate", truth, "reading", plots.start_value !== null && "start", "failed", "idle");
+    const legend = keys("estimate", truth, "reading", "failed", "idle");
     const top = [this.add("objective", [title("Objective", info?.goal), legend], objectiveFigure)];
     if (names.length) top.push(this.addMap(plots, names));
     const rest = Object.entries(info?.limits ?? {}).map(([name, limit]) => {

@@ -65,9 +65,10 @@ export function showLoop(loop) {
   const kind = loop.live ? "Estimate" : "Last estimate, not live";
   setText(byId("age"), loop.value ? `${kind} · ${loop.age} old` : "No estimate yet");
   const truly = (value) => value && `true optimum ${value}`;
-  const x = loop.x.map(({ name, value, unit, spread, truth }) => [name, value, unit, phrases(spread, truly(truth))]);
-  showFigures(byId("estimate"), [["Objective", loop.value || "–", "", phrases(loop.spread, truly(loop.truth))], ...x]);
-  byId("estimate").classList.toggle("many", x.length > 5);
+  const many = loop.x.length > 5;
+  const x = loop.x.map(({ name, value, unit, spread, truth }) => [name, value, unit, phrases(spread, !many && truly(truth))]);
+  showFigures(byId("estimate"), [["Objective", loop.value || "–", "", phrases(loop.spread, !many && truly(loop.truth))], ...x]);
+  byId("estimate").classList.toggle("many", many);
   showFigures(byId("progress"), [
     ["Gain over start", loop.gain_share || loop.gain || "–", "", loop.gain_share && loop.gain],
     ["Evaluations", loop.evaluations || "–", "", loop.rate],
