@@ -4,19 +4,30 @@ import json
 from dataclasses import asdict
 from html import escape
 from importlib.resources import files
+from itertools import cycle
 from string import Template
 
 from plotly.offline import get_plotlyjs
 
+from simulators.bench import ours, peers
 from simulators.bench.report import Cell, Chart, Mean, Report, Table, is_numeric, number, text
 
-COLOURS = ("#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#8a8f98", "#009e73", "#cc79a7", "#6f4e9c", "#8c6d31")
+# The usual contenders look the same on every page.
+COLOURS = {
+    ours.TRACK: "#0072b2",
+    ours.TRACK_BEST_RECENT: "#56b4e9",
+    ours.PREDICT: "#d55e00",
+    ours.PREDICT_LOCAL: "#e69f00",
+    peers.RANDOM: "#8a8f98",
+}
+OTHER_COLOURS = ("#009e73", "#cc79a7", "#6f4e9c", "#8c6d31", "#1c2430", "#9ab800", "#b5173a")
 LONG_TABLE = 40  # rows; a longer one starts folded
 
 
 def render(report: Report, origin: list[str]) -> str:
     names = dict.fromkeys(name for chart in report.charts for panel in chart.panels for name in panel.series)
-    colours = {name: COLOURS[index % len(COLOURS)] for index, name in enumerate(names)}
+    others = cycle(OTHER_COLOURS)
+    colours = {name: COLOURS.get(name) or next(others) for name in names}
     tables = [table for table in report.tables if table.on_page]
     sections = [
         _targets(report),

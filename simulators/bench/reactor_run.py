@@ -59,21 +59,26 @@ class Run:
     outcomes: dict[str, Outcome]
 
 
-def trace(case: str, name: str, seed: int, every: int = 5) -> Trace:
+def scenario(case: str) -> Scenario:
     reactor, feeds = CASES[case].reactor, CASES[case].feeds
-    scenario = replace(
+    return replace(
         of_reactor(reactor, lambda k: Conditions(feeds[k // STEP_AT])),
         max_step=[STEP_SHARE * (high - low) for low, high in reactor.bounds],
     )
-    return run(scenario, ours.contender(name), seed=seed, evaluations=STEP_AT * len(feeds), every=every)
+
+
+def trace(case: str, name: str, seed: int, every: int = 5) -> Trace:
+    moves = STEP_AT * len(CASES[case].feeds)
+    return run(scenario(case), ours.contender(name), seed=seed, evaluations=moves, every=every)
 
 
 def one_run(case: str, name: str, seed: int) -> Run:
-    return measure(trace(case, name, seed), CASES[case].reactor.start)
+    return measure(trace(case, name, seed))
 
 
-def measure(trace: Trace, start: Point) -> Run:
+def measure(trace: Trace) -> Run:
     scenario, points = trace.scenario, np.array(trace.points)
+    start = scenario.start or trace.points[0]
     low, high = np.transpose(scenario.bounds)
     far_past = [_past_limit(scenario, x, k) > 5 for k, x in enumerate(trace.points)]
 

@@ -43,7 +43,7 @@ class Scores:
         return float(np.mean(self.samples(problem)[contender]))
 
     def table(self, note: str = "", *, in_terminal: bool = True) -> Table:
-        rows = [
+        rows: list[list[Cell]] = [
             [problem, *statistics.means_with_best(self.samples(problem).values())]
             for problem in self.outcomes
         ]
@@ -88,7 +88,7 @@ def rank_tests(all_scores: Sequence[Scores], rivals: Collection[str] = ()) -> Ta
 
 
 def every_run(all_scores: Sequence[Scores]) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [problem, name, seed, *(scores.outcomes[problem][name][seed].value for scores in all_scores)]
         for problem, contenders in all_scores[0].outcomes.items()
         for name, runs in contenders.items()
