@@ -9,7 +9,11 @@ from structlog.typing import EventDict, Processor
 
 
 def configure_logs() -> None:
-    renderer: list[Processor] = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+    renderer: list[Processor] = [
+        structlog.processors.format_exc_info,
+        _event_first,
+        structlog.processors.JSONRenderer(),
+    ]
     if sys.stderr.isatty():
         renderer = [_defuse, structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
     structlog.configure(
@@ -21,6 +25,10 @@ def configure_logs() -> None:
 def printable(text: str) -> str:
     """A stranger's text, with nothing that a terminal would act on."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _event_first(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    return {key: event[key] for key in ("timestamp", "level", "event")} | dict(event)
 
 
 def _defuse(_logger: Any, _method: str, event: EventDict) -> EventDict:

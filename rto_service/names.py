@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from rto_service.errors import UsageError
 
 MAX_NAME_LENGTH = 128
+MAX_LISTED = 30
 
 
 def choose(typed: str, options: Iterable[str], what: str) -> str:
@@ -24,7 +25,9 @@ def unknown(typed: str, options: Iterable[str], what: str) -> str:
     message = f"unknown {what} {shown!r}"
     if nearest := difflib.get_close_matches(_fold(shown), by_folded, n=1):
         return f"{message}; did you mean {by_folded[nearest[0]]!r}?"
-    return f"{message}; choose from {', '.join(by_folded.values())}" if by_folded else message
+    return (
+        f"{message}; choose from {', '.join(list(by_folded.values())[:MAX_LISTED])}" if by_folded else message
+    )
 
 
 def topic_level(name: str) -> str:

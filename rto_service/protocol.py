@@ -51,7 +51,7 @@ class LoopTopics:
 
 
 def loop_name(topic: str) -> str:
-    """The loop that one of the `LoopTopics` belongs to."""
+    """The loop that one of the `LoopTopics` belongs to; likewise for a plant."""
     return topic.split("/")[-2]
 
 

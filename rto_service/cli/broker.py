@@ -1,14 +1,12 @@
 """`rto broker`."""
 
+import asyncio
 import os
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from rto_service.cli.common import run_async
-
-if TYPE_CHECKING:
-    import asyncio
 
 
 def broker(
@@ -21,7 +19,7 @@ def broker(
     """
     from rto_service.mqtt.embedded import start_broker
 
-    async def serve(stop: "asyncio.Event") -> None:
+    async def serve(stop: asyncio.Event) -> None:
         _running = await start_broker(host, port)
         print(f"Broker listening on mqtt://{host}:{port}", flush=True)
         await stop.wait()

@@ -1,19 +1,19 @@
 """What the `rto` and `rto-sim` commands share. It imports nothing heavy."""
 
+import asyncio
 import math
 import os
 import signal
 import sys
+import threading
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import Annotated, TypeVar
 
 import typer
 
+from rto_service.children import TETHERED
 from rto_service.errors import RunError, UsageError
-
-if TYPE_CHECKING:
-    import asyncio
 
 T = TypeVar("T")
 
@@ -32,7 +32,8 @@ AlgorithmOption = Annotated[
     typer.Option(
         "--algorithm",
         metavar="A",
-        help="dhciac-track (the default), dhciac-predict, dhciac-find, hciac, ciac, dynamic-simplex or nelder-mead.",
+        help="dhciac-track (the default), dhciac-predict, dhciac-find, hciac, ciac, dynamic-simplex "
+        "or nelder-mead.",
     ),
 ]
 LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name.")]
@@ -68,6 +69,8 @@ def run_app(app: typer.Typer, name: str) -> None:
     # Our matrices are small: BLAS threads would only spin.
     for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
+    if os.environ.pop(TETHERED, None):
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
         app(prog_name=name)
     except (UsageError, RunError, OSError) as error:
@@ -75,9 +78,13 @@ def run_app(app: typer.Typer, name: str) -> None:
         sys.exit(2 if isinstance(error, UsageError) else 1)
 
 
-def run_async(main: "Callable[[asyncio.Event], Awaitable[T]]", duration: float | None = None) -> T:
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # the parent holds the other end, which closes however it dies
+    os._exit(1)
+
+
+def run_async(main: Callable[[asyncio.Event], Awaitable[T]], duration: float | None = None) -> T:
     """Runs `main(stop)`. Ctrl-C, SIGTERM, a hang-up and the end of `duration` set `stop`."""
-    import asyncio
 
     async def guarded() -> T:
         loop = asyncio.get_running_loop()

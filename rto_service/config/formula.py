@@ -78,8 +78,8 @@ class Formula:
                 children = list(ast.iter_child_nodes(node))
             case _:
                 raise ValueError(
-                    "a formula may hold only numbers (with a decimal point), names, + - * / % **, comparisons, "
-                    f"`a if test else b` and the functions {', '.join(OF_ONE | OF_MANY)}"
+                    "a formula may hold only numbers (with a decimal point), names, + - * / % **, "
+                    f"comparisons, `a if test else b` and the functions {', '.join(OF_ONE | OF_MANY)}"
                 )
         for child in children:
             self._check(child, depth + 1)

@@ -6,23 +6,31 @@ from typing import Annotated, Any, Literal
 
 import jmespath
 from jmespath.exceptions import JMESPathError
+from jmespath.functions import Functions
 from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Seconds, Section, Topic
+from rto_service.names import unknown
 from rto_service.protocol import Number
 
+FUNCTIONS = list(Functions.FUNCTION_TABLE)  # type: ignore[attr-defined]
 PLACEHOLDER = re.compile(r"\$?\{\{\s*value\s*\}\}|\$?\{value\}|\$value\b")
 
 
 def _jmespath(expression: str) -> str:
     try:
         with warnings.catch_warnings(action="ignore"):
-            jmespath.compile(expression)
+            parts = [jmespath.compile(expression).parsed]
     except (JMESPathError, RecursionError) as error:
         place = f" at character {error.lex_position + 1}" if hasattr(error, "lex_position") else ""
         raise ValueError(
             f"not a JMESPath expression{place}; a key with - or a space needs double quotes"
         ) from None
+    while parts:
+        part = parts.pop()
+        if part["type"] == "function_expression" and part["value"] not in FUNCTIONS:
+            raise ValueError(unknown(part["value"], FUNCTIONS, "JMESPath function"))
+        parts += [child for child in part["children"] if isinstance(child, dict)]
     return expression
 
 

@@ -22,7 +22,7 @@ class Guard:
         self.last = dict(last or {})  # the newest setpoint
 
     def admit(self, wanted: Point, axes: Mapping[str, Axis]) -> Point:
-        """The nearest allowed point. Where new bounds have left the plant outside, it is a step toward them."""
+        """The nearest allowed point. If new bounds have left the plant outside, a step toward them."""
         return {name: self._admit(name, wanted[name], axis) for name, axis in axes.items()}
 
     def sent(self, x: Point) -> None:
@@ -41,7 +41,7 @@ class Guard:
         self.last = {name: value for name, value in self.last.items() if name in names}
 
     def confirm(self, sent: Point, applied: Point | None, axes: Mapping[str, Axis]) -> None:
-        """A move was answered. A plant that fell short holds the next setpoint back, but cannot pull it further."""
+        """A move was answered. A plant that went elsewhere narrows the next step, and never widens it."""
         self.place(sent)
         for name, value in (applied or {}).items():
             if name in axes:

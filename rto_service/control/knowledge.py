@@ -27,7 +27,7 @@ class Knowledge:
 
     @property
     def start(self) -> Point | None:
-        """Where "go back to the start" leads: each variable's `start`, or else where it was first measured."""
+        """Each variable's `start`, or else where it was first measured."""
         given = {name: axis.start for name, axis in self.spec.variables.items() if axis.start is not None}
         known = (self.landmarks.first or {}) | given
         return self.spec.inside(known) if known else None

@@ -1,7 +1,7 @@
 """One loop's state, and its next move."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from rto_service.config.loop import LoopConfig
@@ -14,6 +14,7 @@ from rto_service.control.learner import Learner, Reading
 from rto_service.control.limits import breach
 from rto_service.control.spec import NewBounds, Spec, merge
 from rto_service.errors import UsageError
+from rto_service.names import unknown
 from rto_service.optimizers import Trial
 from rto_service.protocol import PlantInfo, State
 
@@ -89,8 +90,8 @@ class Loop:
     def clear(self, obstacle: str) -> None:
         self._obstacles.pop(obstacle, None)
 
-    def plant_info(self, info: PlantInfo | None) -> list[str]:
-        """Takes the plant's `info`, or the lack of one. Says what that made the loop drop."""
+    def plant_info(self, info: PlantInfo | None, others: Collection[str] = ()) -> list[str]:
+        """Takes the plant's `info`, or the lack of one among `others`. Says what the loop had to drop."""
         self._info = info
         dropped = []
         for name, bounds in list(self.bounds.items()):
@@ -102,6 +103,8 @@ class Loop:
         except UsageError as error:
             topic = self.config.plant_topics(self._prefix).info
             advice = "is the plant running, and may this user read that topic?"
+            if others and self.config.plant not in others:
+                advice += f" The broker has other plants: {unknown(self.config.plant, others, 'plant')}"
             why = f"{topic}: {error}" if info else f"waiting for {topic}, since {error}; {advice}"
             self.block("spec", State.HOLDING if self.heard else State.WAITING, why)
             return dropped
@@ -190,7 +193,7 @@ class Loop:
         self._withdraw(self.out.pop(move.id))
 
     def finish(self, outcome: Outcome, now: float) -> Outcome:
-        """Takes the end of a move, and gives it as it counts: a reading that lacks a limited output has failed."""
+        """Ends a move. Gives the outcome as it counts: a reading without a limited output has failed."""
         pending = self.out.pop(outcome.id)
         move = pending.move
         if isinstance(outcome, Measured):

@@ -57,7 +57,7 @@ class NewBounds(BaseModel):
 def merge(
     config: LoopConfig, info: PlantInfo | None, bounds: dict[str, NewBounds], drives: list[str]
 ) -> Spec:
-    """The tighter bound, step or limit wins, and otherwise the config. Raises UsageError if they cannot meet."""
+    """The tighter bound, step or limit wins, and otherwise the config. May raise UsageError."""
     plant = info or PlantInfo()
     tags = config.link == "tags"
     names = list(config.variables | ({} if tags else plant.variables))

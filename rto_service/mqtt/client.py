@@ -86,7 +86,7 @@ class Client(aiomqtt.Client):
         sock: Any = paho.socket()
         paho.on_socket_close = self._on_socket_close
         paho.on_socket_unregister_write = self._on_socket_unregister_write
-        paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
+        paho.on_socket_register_write = self._write_soon
         self._loop.add_reader(sock.fileno(), self._read)
         self._misc_task = self._loop.create_task(self._misc_loop())
         self._write()
@@ -102,6 +102,9 @@ class Client(aiomqtt.Client):
         if QUICKACK is not None:
             # A stock Mosquitto holds its next message back until this one is acknowledged, up to 40 ms.
             self.set_option(socket.IPPROTO_TCP, QUICKACK, 1)
+
+    def _write_soon(self, *_: object) -> None:
+        self._loop.call_soon(self._write)
 
     def _write(self) -> None:
         paho = self._client

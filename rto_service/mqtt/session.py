@@ -6,7 +6,7 @@ import math
 import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
@@ -77,7 +77,7 @@ class Session:
 
     async def unsubscribe(self, topic: str) -> None:
         with contextlib.suppress(KeyError):
-            del self._handlers[_filter_of(topic)]
+            del self._handlers[_filter_of(topic)]  # type: ignore[no-untyped-call]
         await self._answer(self._client.unsubscribe(topic))
 
     async def sync(self) -> None:
@@ -94,7 +94,8 @@ class Session:
         """Awaits `work`, but raises as `closed` does if the session ends first."""
         task = asyncio.ensure_future(work)
         try:
-            await asyncio.wait([task, self._client.lost, self._crash], return_when=asyncio.FIRST_COMPLETED)
+            ends: list[asyncio.Future[Any]] = [task, self._client.lost, self._crash]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             if not task.done():
                 self._raise_if_over()
             return task.result()
@@ -118,7 +119,7 @@ class Session:
             raise BrokerError(f"{self._broker} has stopped answering") from None
 
     def _route(self, message: MQTTMessage) -> None:
-        incoming = Incoming(message.topic, message.payload, bool(message.retain))
+        incoming = Incoming(message.topic, bytes(message.payload), bool(message.retain))
         try:
             # By filter, since amqtt also delivers retained messages that nobody asked for.
             for handler in self._handlers.iter_match(incoming.topic):  # type: ignore[no-untyped-call]

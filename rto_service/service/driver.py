@@ -6,6 +6,7 @@ import itertools
 import math
 import secrets
 import time
+from collections.abc import Collection
 
 from rto_service.config.file import Config
 from rto_service.control.checkpoint import Mode
@@ -19,10 +20,10 @@ from rto_service.links import Link
 from rto_service.links.query import QueryLink
 from rto_service.links.tags import TagsLink
 from rto_service.mqtt import Incoming, Session
-from rto_service.protocol import Command, PlantInfo, PlantStatus, Response, State
+from rto_service.protocol import Command, PlantInfo, PlantStatus, PlantTopics, Response, State
 from rto_service.service.metrics import LoopMetrics
 from rto_service.service.publisher import Publisher
-from rto_service.service.recorder import Recorder
+from rto_service.service.recorder import CLAIMING, CONNECTING, Recorder
 from rto_service.service.restore import restore
 
 
@@ -34,6 +35,7 @@ class Driver:
         self.name = name
         self.instance = secrets.token_hex(6)
         self.plant_topics = own.plant_topics(prefixes.plant_prefix)
+        self.every_info_topic = PlantTopics.of("+", prefixes.plant_prefix).info
         self.drives = own.drives(prefixes.plant_prefix)
         self.link: Link = TagsLink(own) if own.link == "tags" else QueryLink(self.plant_topics, own.timeout)
         ids = (f"{self.instance}-{number}" for number in itertools.count(1))
@@ -48,11 +50,11 @@ class Driver:
         self._alarm_at = math.inf
         self._halted = asyncio.Event()
         self._disk_retry = -math.inf
-        self.loop.block("broker", State.WAITING, "waiting for the broker")
+        self.loop.block("broker", State.WAITING, CONNECTING)
         self._step()
 
     def now(self) -> float:
-        """Seconds since 1970 as of our start, on a clock that never jumps or runs back across a restart."""
+        """Seconds since 1970, on a clock that never jumps or runs back, even across a restart."""
         return self._clock_offset + time.monotonic()
 
     async def run(self) -> None:
@@ -67,7 +69,7 @@ class Driver:
                 self._timer.cancel()
 
     async def stop(self) -> None:
-        """Leaves the plant where `on_stop` says, within `stop_timeout`, and says that the loop has stopped."""
+        """Leaves the plant where `on_stop` says, within `stop_timeout`, and publishes `stopped`."""
         self.loop.begin_stop()
         self._step()
         with contextlib.suppress(TimeoutError):
@@ -84,7 +86,7 @@ class Driver:
                     await session.sync()
 
     def connected(self, session: Session) -> None:
-        self.loop.block("claim", State.WAITING, "checking that no other loop drives the plant")
+        self.loop.block("claim", State.WAITING, CLAIMING)
         self.loop.clear("broker")
         self.publisher.connected(session)
 
@@ -120,8 +122,8 @@ class Driver:
     def on_link_message(self, message: Incoming) -> None:
         self._step(self.link.receive(message.topic, message.payload, message.retained, self.now()))
 
-    def on_plant_info(self, info: PlantInfo | None, fault: str | None) -> None:
-        self.recorder.dropped(self.loop.plant_info(info))
+    def on_plant_info(self, info: PlantInfo | None, fault: str | None, others: Collection[str] = ()) -> None:
+        self.recorder.dropped(self.loop.plant_info(info, others))
         if fault and info is None:
             self.loop.block("spec", State.WAITING, fault)  # it may hold bounds tighter than ours
         self._step()

@@ -12,7 +12,7 @@ from rto_service.service.metrics import Metrics
 
 def http_app(metrics: Metrics) -> Starlette:
     async def healthz(_: Request) -> Response:
-        """Unhealthy only when no loop can run: a restart would not mend a plant, and would stop the other loops."""
+        """Unhealthy only when no loop can run: a restart mends no plant, and stops the other loops."""
         states = {name: "failed" if loop.failure else loop.state for name, loop in metrics.loops.items()}
         ok = any(state not in ("failed", State.LOST) for state in states.values())
         return JSONResponse({"ok": ok, "loops": states}, status_code=200 if ok else 503)

@@ -1,13 +1,14 @@
 """What a loop hears: each message is checked, then handed to the driver."""
 
+import contextlib
 import time
 from collections import OrderedDict
 from collections.abc import Callable
 
 from rto_service.control.events import Cause, Ignored
 from rto_service.logs import Throttle
-from rto_service.mqtt import Incoming, Session
-from rto_service.protocol import BadPayloadError, Command, PlantInfo, PlantStatus, Response, decode
+from rto_service.mqtt import BrokerError, Incoming, Session
+from rto_service.protocol import BadPayloadError, Command, PlantInfo, PlantStatus, Response, decode, loop_name
 from rto_service.service.driver import Driver
 
 MAX_READINGS = 20_000  # messages a second on one topic; past that they are dropped unread
@@ -39,7 +40,18 @@ class Inbox:
         await session.sync()
         await session.unsubscribe(own.estimate)
         await session.subscribe(own.command, self._limited(self._on_command, MAX_OTHERS), qos=1)
-        driver.on_plant_info(self._info, self._info_fault)
+        lost = self._info is None and not driver.loop.config.variables
+        others = await self._survey(session) if lost else []
+        driver.on_plant_info(self._info, self._info_fault, others)
+
+    async def _survey(self, session: Session) -> list[str]:
+        """The plants that do describe themselves, in case ours was misspelt."""
+        heard: list[Incoming] = []
+        with contextlib.suppress(BrokerError):  # an ACL may well deny this
+            await session.subscribe(self._driver.every_info_topic, heard.append)
+            await session.sync()
+            await session.unsubscribe(self._driver.every_info_topic)
+        return [loop_name(message.topic) for message in heard if message.payload]
 
     def _limited(self, handler: Handler, per_second: int) -> Handler:
         throttle = Throttle(1.0, burst=per_second)

@@ -33,7 +33,7 @@ SAMPLES_A_MESSAGE = 200
 
 
 class Publisher:
-    """All at QoS 0: a stock Mosquitto stalls for 40 ms after each acknowledgement, and the heartbeat repeats."""
+    """All at QoS 0: acknowledgements can stall a stock Mosquitto for 40 ms, and the heartbeat repeats."""
 
     def __init__(
         self, name: str, prefix: str, instance: str, plant: PlantTopics, loop: Loop, recorder: Recorder

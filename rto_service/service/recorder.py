@@ -19,6 +19,10 @@ CHECKPOINT_SECONDS = 300.0
 REMEMBERED_INSTANCES = 10
 ALARMING = (State.HOLDING, State.TRIPPED)
 
+# Reasons that every connection passes through, and that the log can do without.
+CONNECTING = "waiting for the broker"
+CLAIMING = "checking that no other loop drives the plant"
+
 
 class Recorder:
     def __init__(
@@ -31,6 +35,7 @@ class Recorder:
         self._log = structlog.get_logger().bind(loop=name)
         self._faults = Throttle()
         self._news = Throttle(burst=10)
+        self._logged: tuple[State, str] | None = None
         self._sent: dict[str, float] = {}
         self._checkpointed: tuple[object, ...] = ()
         self._checkpoint_time = 0.0
@@ -87,6 +92,9 @@ class Recorder:
     def state(self, state: State, reason: str, now: float) -> None:
         self.metrics.state = state
         self.journal.event(time.time(), "state", {"state": state, "reason": reason})
+        if reason in (CONNECTING, CLAIMING) or (state, reason) == self._logged:
+            return
+        self._logged = (state, reason)
         if self._news.admit(state, now):
             fields = {"reason": reason} if reason else {}
             totals = {"evaluations": self.metrics.evaluations, "faults": self.metrics.faults()}

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo install test lint
+
+demo: install
+	$(BIN)/rto demo $(ARGS)
+
+install: .venv/has-service
+
+test: .venv/has-test
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+EXTRAS_test = [test,bench]
+EXTRAS_lint = [lint,bench]
+EXTRAS_deploy-checks = [deploy-checks]
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS_$*)'
+	@touch $@

@@ -1,0 +1,107 @@
+"""Listens to a config's topics, and says what they carry. It publishes nothing."""
+
+import asyncio
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rto_service.config.broker import Broker
+from rto_service.config.file import Config
+from rto_service.config.loop import LoopConfig
+from rto_service.control.spec import merge
+from rto_service.errors import UsageError
+from rto_service.links.payloads import Payload
+from rto_service.links.signal import Signal
+from rto_service.links.tags import TagsLink
+from rto_service.mqtt import Incoming, connect
+from rto_service.protocol import BadPayloadError, PlantInfo, decode
+from rto_service.tasks import first_of
+
+SHOWN = 120  # bytes of a payload
+
+
+class Finding(NamedTuple):
+    ok: bool
+    text: str
+
+
+class LoopSurvey:
+    def __init__(self, name: str, config: LoopConfig, prefix: str) -> None:
+        self._name = name
+        self._config = config
+        self._plant = config.plant_topics(prefix)
+        self._link = TagsLink(config) if config.link == "tags" else None
+        self._signals: dict[str, Signal] = {**self._link.gauges, **self._link.readbacks} if self._link else {}
+        self._heard: dict[str, Incoming] = {}
+        self.topics = {self._plant.info, self._plant.status, *(self._link.topics if self._link else ())}
+
+    def hear(self, message: Incoming) -> None:
+        self._heard[message.topic] = message
+        payload = Payload(message.payload)
+        for signal in self._signals.values():
+            if signal.tag.topic == message.topic:
+                signal.take(payload, message.retained, 0.0)
+
+    def findings(self) -> list[Finding]:
+        found = [self._info(), *self._tags()]
+        if self._plant.status in self._heard:
+            found.append(Finding(True, self._carries(self._plant.status)))
+        return [Finding(ok, f"{self._name}: {text}") for ok, text in found]
+
+    def _info(self) -> Finding:
+        message = self._heard.get(self._plant.info)
+        try:
+            info = decode(PlantInfo, message.payload) if message and message.payload else None
+            spec = merge(self._config, info, {}, [])
+        except (BadPayloadError, UsageError) as error:
+            return Finding(False, f"{self._carries(self._plant.info)}, so {error}")
+        ranges = ", ".join(f"{name} {axis.low:g} to {axis.high:g}" for name, axis in spec.variables.items())
+        return Finding(True, f"{self._carries(self._plant.info)}; the loop would {spec.goal} over {ranges}")
+
+    def _tags(self) -> Iterator[Finding]:
+        values = {name: each.start for name, each in self._config.variables.items() if each.start is not None}
+        for name, signal in self._signals.items():
+            carries = self._carries(signal.tag.topic)
+            if signal.value is not None:
+                values[name] = signal.value
+                yield Finding(True, f"{name} = {signal.value:g} ({carries})")
+            else:
+                old = "" if signal.retained is None else f"; it parses to {signal.retained:g}"
+                yield Finding(False, f"{name} has no reading: {signal.trouble}{old} ({carries})")
+        if self._link and values.keys() >= self._config.variables.keys() | self._signals.keys():
+            try:
+                objective, outputs = self._link.compute(values)
+            except ValueError as error:
+                yield Finding(False, str(error))
+                return
+            yield Finding(True, f"objective = {objective:g}")
+            yield from (Finding(True, f"limit {name} = {outputs[name]:g}") for name in self._config.limits)
+
+    def _carries(self, topic: str) -> str:
+        if (message := self._heard.get(topic)) is None:
+            return f"{topic} is silent"
+        text = message.payload[:SHOWN].decode(errors="replace") + "..." * (len(message.payload) > SHOWN)
+        return f"{topic} carries{' the retained' * message.retained} {text or 'an empty message'}"
+
+
+async def survey(config: Config, broker: Broker, stop: asyncio.Event) -> list[Finding]:
+    """Listens until all is well, or until `stop` is set."""
+    loops = [LoopSurvey(name, loop, config.topics.plant_prefix) for name, loop in config.loops.items()]
+
+    def hear(message: Incoming) -> None:
+        for loop in loops:
+            if message.topic in loop.topics:
+                loop.hear(message)
+
+    def findings() -> list[Finding]:
+        return [finding for loop in loops for finding in loop.findings()]
+
+    async def until_all_is_well() -> None:
+        while not all(finding.ok for finding in findings()):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+
+    async with connect(broker) as session:
+        for topic in {topic for loop in loops for topic in loop.topics}:
+            await session.subscribe(topic, hear)
+        await session.sync()
+        await first_of(until_all_is_well(), stop.wait(), session.closed())
+    return findings()

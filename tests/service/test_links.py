@@ -1,0 +1,215 @@
+import json
+import math
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rto_service.control.events import Failed, Glimpsed, Ignored, Measured, Move, Purpose
+from rto_service.control.steady import Trend
+from rto_service.links.query import QueryLink
+from rto_service.links.tags import TagsLink
+from rto_service.protocol import PlantTopics
+from tests.service.rig import loop_config
+
+MOVE = Move("m", {"air": 81.0}, Purpose.SEARCH)
+
+
+def query_link():
+    link = QueryLink(PlantTopics.of("p"), timeout=5)
+    link.begin(MOVE, now=0, wall_time=0)
+    return link
+
+
+def reply(link, payload, now=1, retained=False):
+    return link.receive("plant/p/reply", payload.encode(), retained, now)
+
+
+def test_a_query_has_an_id_a_point_and_an_expiry():
+    ((topic, payload),) = QueryLink(PlantTopics.of("p"), timeout=5).begin(MOVE, now=7, wall_time=60)
+    assert topic == "plant/p/query"
+    assert json.loads(payload) == {"id": "m", "x": {"air": 81}, "expires": "1970-01-01T00:01:05Z"}
+
+
+def test_the_first_reply_wins():
+    link = query_link()
+    first = '{"id": "m", "value": 2, "outputs": {"g": 1, "note": "hi"}, "x": {"air": 80}, "new": 1}'
+    assert reply(link, first) == [Measured("m", 2, {"g": 1}, {"air": 80})]
+    assert reply(link, first)[0].cause == "repeated"
+
+
+@pytest.mark.parametrize(
+    ("payload", "kind", "cause"),
+    [
+        ("nonsense", Ignored, "malformed"),
+        ("[1]", Ignored, "malformed"),
+        ("[" * 100_000, Ignored, "malformed"),
+        (" " * 1_000_001, Ignored, "malformed"),
+        ('{"id": "other", "value": 1}', Ignored, "unknown"),
+        ('{"id": "m"}', Failed, "malformed"),
+        ('{"id": "m", "value": "1"}', Failed, "malformed"),
+        ('{"id": "m", "value": true}', Failed, "malformed"),
+        ('{"id": "m", "value": 1, "x": {"air": NaN}}', Failed, "malformed"),
+        ('{"id": "m", "value": NaN}', Failed, "non-finite"),
+        ('{"id": "m", "value": 1e999}', Failed, "non-finite"),
+        ('{"id": "m", "value": 1, "error": "valve stuck"}', Failed, "error"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_bad_reply_is_never_a_reading(payload, kind, cause):
+    (event,) = reply(query_link(), payload)
+    assert (type(event), event.cause) == (kind, cause)
+
+
+def test_a_retained_or_late_reply_is_ignored():
+    link = query_link()
+    assert reply(link, '{"id": "m", "value": 1}', retained=True)[0].cause == "retained"
+    assert [event.cause for event in reply(link, '{"id": "m", "value": 1}', now=6)] == ["timeout", "late"]
+
+
+json_values = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["air", "g"]), inner),
+    max_leaves=6,
+)
+
+
+@given(st.dictionaries(st.sampled_from(["value", "outputs", "x", "error", "t"]), json_values))
+def test_any_reply_gives_a_finite_reading_or_a_failure(fields):
+    (event,) = reply(query_link(), json.dumps(fields | {"id": "m"}))
+    if not isinstance(event, Failed):
+        assert all(
+            map(math.isfinite, [event.value, *event.outputs.values(), *(event.applied or {}).values()])
+        )
+
+
+class Dryer:
+    def __init__(self, air=(), wet=(), **keys):
+        variable = {"low": 60, "high": 95, "start": 80, "topic": "set", **dict(air)}
+        keys = {"objective": "air + 10 * wet", "settle": 10, "average": 2, "timeout": 20} | keys
+        measurements = {"wet": {"topic": "wet", **dict(wet)}}
+        config = loop_config(
+            link="tags", goal="minimize", variables={"air": variable}, measurements=measurements, **keys
+        )
+        self.link = TagsLink(config)
+        self.link.connected(0)
+
+    def move(self):
+        return self.link.begin(MOVE, 0, 0)
+
+    def hear(self, topic, readings, retained=False):
+        """`readings` maps times to payloads. Gives the outcomes."""
+        events = [
+            event
+            for time, value in readings.items()
+            for event in self.link.receive(topic, str(value).encode(), retained, time)
+        ]
+        return [event for event in events if not isinstance(event, Glimpsed)]
+
+
+def test_setpoints_go_out_bare_or_in_a_template():
+    assert Dryer().move() == [("set", b"81.0")]
+    assert Dryer(air={"decimals": 0, "payload": '{"v": {value}}'}).move() == [("set", b'{"v": 81}')]
+
+
+def test_only_fresh_good_readings_after_settling_are_averaged():
+    dryer = Dryer(limits={"load": {"formula": "air * wet", "max": 999}})
+    dryer.move()
+    assert dryer.hear("wet", {1: 99, 9: 99, 10: 2, 11: "nan", 12: "unavailable"}) == []
+    assert dryer.hear("wet", {13: 99}, retained=True) == []
+    assert dryer.hear("wet", {14: 4}) == [Measured("m", 111, {"wet": 3, "load": 243})]
+
+
+def test_a_timeout_counts_from_the_end_of_settling_and_names_the_tag():
+    dryer = Dryer()
+    dryer.move()
+    dryer.hear("wet", {11: "1,5"})
+    assert dryer.link.next_poll(11) <= 30
+    assert dryer.link.poll(29.9) == []
+    (failure,) = dryer.link.poll(30)
+    assert failure.cause == "missing"
+    assert "wet on wet" in failure.why
+    assert 'decimal = ","' in failure.why
+
+
+def test_a_drifting_tag_is_waited_for_and_named_if_it_never_settles():
+    dryer = Dryer(wet={"steady": 0.1})
+    dryer.move()
+    (reading,) = dryer.hear("wet", {time: min(time, 15) for time in range(30)})
+    assert reading.outputs == {"wet": 15}
+    dryer.move()
+    (failure,) = dryer.hear("wet", {time: time for time in range(40)})
+    assert failure.cause == "unsteady"
+    assert "wet on wet is not steady" in failure.why
+
+
+def test_a_tag_that_is_published_on_change_is_valid_for_as_long_as_the_user_says():
+    for valid_for, kind in ((60, Measured), (5, Failed)):
+        dryer = Dryer(wet={"valid_for": valid_for, "steady": 0.1})
+        dryer.hear("wet", {-1: 2})
+        dryer.move()
+        assert [type(event) for event in dryer.link.poll(10) + dryer.link.poll(30)] == [kind]
+
+
+def test_bad_quality_ends_a_held_value():
+    dryer = Dryer(wet={"valid_for": 60, "path": "v", "good": "q"})
+    dryer.hear("wet", {-2: '{"v": 2, "q": true}', -1: '{"v": 2, "q": false}'})
+    dryer.move()
+    assert "bad quality" in dryer.link.poll(30)[0].why
+
+
+def test_a_message_whose_timestamp_stands_still_is_stale():
+    dryer = Dryer(wet={"path": "v", "timestamp": "t"})
+    dryer.move()
+    (failure,) = dryer.hear("wet", dict.fromkeys(range(30), '{"v": 2, "t": 5}')) + dryer.link.poll(30)
+    assert "timestamp does not advance" in failure.why
+
+
+def test_settling_starts_when_the_readback_arrives():
+    dryer = Dryer(air={"readback": "is"})
+    dryer.hear("is", {-1: 80})
+    dryer.move()
+    dryer.hear("is", {1: 80, 2: 80, 3: 80, 5: 81})
+    assert dryer.hear("wet", {11: 9, 14: 9, 15: 1, 16: 1}) == [Measured("m", 91, {"wet": 1})]
+
+
+def test_a_readback_that_rests_elsewhere_is_the_point_applied_and_one_that_never_moves_is_named():
+    dryer = Dryer(air={"readback": "is"})
+    dryer.hear("is", {-1: 80})
+    dryer.move()
+    assert "readback of air on is did not reach 81" in dryer.link.poll(20)[0].why
+    dryer.move()
+    dryer.hear("is", {1: 80.5, 2: 80.5, 3: 80.5})
+    assert dryer.hear("wet", {15: 1, 16: 1}) == [Measured("m", 90.5, {"wet": 1}, {"air": 80.5})]
+
+
+def test_the_first_move_waits_for_the_readback():
+    dryer = Dryer(air={"readback": "is"})
+    assert "readback of air" in dryer.link.locate({"air": 80}, 1).awaited
+    assert dryer.link.locate({"air": 80}, 20).awaited is None
+    dryer.hear("is", {21: 70}, retained=True)
+    assert "retained" in dryer.link.locate({"air": 80}, 21).awaited
+    dryer.hear("is", {22: 90})
+    assert dryer.link.locate({"air": 80}, 22).readbacks["air"][0] == 90
+
+
+def test_a_hard_limit_is_watched_while_the_plant_settles():
+    dryer = Dryer(limits={"load": {"formula": "air * wet", "trip_max": 100}})
+    dryer.move()
+    assert dryer.link.receive("wet", b"2", False, 1) == [Glimpsed({"wet": 2, "load": 162})]
+
+
+def test_an_objective_without_a_value_is_a_failure():
+    dryer = Dryer(objective="air / wet")
+    dryer.move()
+    assert "the objective has no value" in dryer.hear("wet", {10: 0, 11: 0})[0].why
+
+
+def test_a_steady_signal_with_autocorrelated_noise_is_steady():
+    rng, noise, trend, changes = random.Random(1), 0.0, Trend(window=60, least=5), []
+    for time in range(3000):
+        noise = 0.8 * noise + rng.gauss(0, 0.6)  # a standard deviation of 1
+        trend.add(time, 50 + noise)
+        changes.append(trend.change())
+    assert sum(abs(change) < 3 for change in changes[60:]) > 0.95 * len(changes[60:])
