@@ -115,8 +115,12 @@ class Board:
             return
         if leaf == "info":
             self._describe(loop, None, now)
-        elif leaf != "samples":
-            setattr(loop, leaf, None)
+        elif leaf == "estimate":
+            loop.take_estimate(None, now)
+        elif leaf == "status":
+            loop.status = None
+        elif leaf == "colony":
+            loop.colony = None
         loop.version += 1
         if not (loop.info or loop.status or loop.estimate):
             del self.loops[name]

@@ -1,6 +1,7 @@
 """What a monitor knows of one loop. No I/O: messages and the time come in as arguments."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -49,9 +50,12 @@ class Loop:
         self.last_failure = ""
         self.version = 0  # grows with each change to the plots
         self._heard: float | None = None  # when the status was sent, by our clock
+        self._resumed = 0.0  # when the last spell without moves ended
         self._skew = 0.0  # our clock less the service's
 
     def take_status(self, status: Status, now: float, retained: bool) -> None:
+        if self._heard is not None and self.condition(now).state == SILENT:
+            self._enter(SILENT, max(self._heard, self.states[-1][0]))
         self.status, self._heard = status, now
         if status.time and retained:
             self._heard = self._our_time(status.time, now)
@@ -60,10 +64,14 @@ class Loop:
             self._skew = skew if abs(skew) > CLOCK_TOLERANCE else 0.0
         self._enter(status.state, now)
 
-    def take_estimate(self, estimate: Estimate, now: float) -> None:
+    def take_estimate(self, estimate: Estimate | None, now: float) -> None:
         if estimate == self.estimate:
             return  # the retained copy, after a reconnect
         self.estimate = estimate
+        if estimate is None:
+            for trend in (self.estimates, self.errors):
+                trend.add(now, {})  # breaks the line
+            return
         row = {"value": estimate.value, "count": min(abs(estimate.evaluations), 2**53)}
         self.estimates.add(self._our_time(estimate.time, now), row | named("x", estimate.x))
         self._note_error(now)
@@ -118,10 +126,11 @@ class Loop:
         if not counts:
             return None
         last = first = len(times) - 1
-        while first > 0 and (times[last] - times[first] < RATE_WINDOW or last - first < 3):
+        oldest = bisect_left(times, self._resumed)
+        while first > oldest and (times[last] - times[first] < RATE_WINDOW or last - first < 3):
             first -= 1
         made, span = counts[last] - counts[first], times[last] - times[first]
-        if made <= 0 or span <= 0:
+        if not (made > 0 and span > 0):
             return None
         overdue = now - times[last] - span / (last - first)
         return made / (span + max(0.0, overdue))
@@ -148,9 +157,13 @@ class Loop:
             self.errors.add(now, {"error": error})
 
     def _enter(self, state: str, now: float) -> None:
-        if not self.states or self.states[-1][1] != state:
-            self.states.append((now, state))
-            self.version += 1
+        before = self.states[-1][1] if self.states else None
+        if before == state:
+            return
+        if before not in (None, State.TRACKING, State.AWAITING_APPROVAL):
+            self._resumed = now
+        self.states.append((now, state))
+        self.version += 1
 
     def _our_time(self, time: datetime, now: float) -> float:
         return min(now, max(0.0, _seconds(time) + self._skew))

@@ -44,7 +44,8 @@ def rate(per_second: float) -> str:
 
 
 def gain(value: float, start_value: float, goal: str) -> tuple[str, str]:
-    """How much better than the start a value is: the amount, and as a share unless the start was 0."""
+    """How much better than the start a value is: the amount, and the share unless they straddle 0."""
     amount = value - start_value if goal == "maximize" else start_value - value
     sign = "+" if amount > 0 else ""
-    return sign + number(amount), sign + percent(amount / abs(start_value)) if start_value else ""
+    has_share = start_value != 0 and value * start_value >= 0
+    return sign + number(amount), sign + percent(amount / abs(start_value)) if has_share else ""

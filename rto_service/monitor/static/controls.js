@@ -20,9 +20,9 @@ export function showControls(loop, info, readOnly) {
   if (loop.move !== shown.loop?.move) moveSince = performance.now();
   if (loop.name !== shown.loop?.name) byId("answer").hidden = true;
   shown = { loop, info };
-  const halted = ["paused", "tripped"].includes(loop.state);
   const unread = performance.now() - moveSince < READING_TIME;
-  const unfit = { pause: halted, resume: !halted, "go-to-estimate": !loop.value, "set-bounds": !info, approve: unread, reject: unread };
+  // Pause is always fit: a paused loop may still be walking to a point.
+  const unfit = { resume: loop.live, "go-to-estimate": !loop.value, "set-bounds": !info, approve: unread, reject: unread };
   for (const button of buttons) {
     button.hidden = readOnly;
     button.disabled = !loop.running || Boolean(unfit[button.dataset.action]);

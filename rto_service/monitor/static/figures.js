@@ -4,6 +4,7 @@ const MAP_PROBES = 200;
 
 const known = (values) => (values ?? []).filter((value) => value !== null && value !== undefined);
 const last = (values) => (values ?? []).slice(-1);
+const dotSize = ({ length }) => (length < 100 ? 5.5 : length < 1000 ? 4 : 2.5);
 const line = (name, x, y, style) => ({ name, x, y, mode: "lines", line: { width: 2, ...style } });
 const marks = (name, x, y, marker) => ({ name, x, y, mode: "markers", marker });
 const area = (x, y, fillcolor) => ({ x, y, fillcolor, mode: "none", fill: "toself", hoverinfo: "skip" });
@@ -25,7 +26,7 @@ function padded(values, share = 0.07) {
 function withoutOutliers(values) {
   const sorted = known(values).sort((a, b) => a - b);
   const [low, high] = [0.25, 0.75].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
-  return sorted.filter((value) => value >= low - 3 * (high - low) && value <= high + 3 * (high - low));
+  return sorted.filter((value) => value >= low - 1.5 * (high - low) && value <= high + 1.5 * (high - low));
 }
 
 // `view` holds `plots`, `now`, `live`, the `colors`, and `at`, which puts seconds on a time axis.
@@ -49,14 +50,14 @@ class OverTime {
     const { plots, colors } = this;
     this.readings(column);
     return [
-      ...this.held("true optimum", plots.truths, column, { color: colors.truth, width: 3.5 }),
+      ...this.held("true optimum", plots.truths, column, { color: colors.truth, width: 3 }),
       ...this.held("estimate", plots.estimates, column, { color: colors.estimate, width: 1.7 }),
     ];
   }
 
   readings(column) {
     const { readings } = this.plots;
-    const size = readings.time.length < 100 ? 6 : 4;
+    const size = dotSize(readings.time);
     this.traces.push(dots("reading", readings.time.map(this.at), readings[column], this.colors.reading, size));
   }
 
@@ -68,9 +69,11 @@ class OverTime {
 
   figure(range, yaxis = {}) {
     const [low, high] = yaxis.type === "log" ? range.map((power) => 10 ** power) : range;
-    const { spells } = this.plots;
+    const spells = this.plots.spells
+      .map(([start, end]) => [Math.max(start, this.start), end ?? this.now])
+      .filter(([start, end]) => end > start);
     const shade = area(
-      spells.flatMap(([start, end]) => [...[start, start, end ?? this.now, end ?? this.now].map(this.at), null]),
+      spells.flatMap(([start, end]) => [...[start, start, end, end].map(this.at), null]),
       spells.flatMap(() => [low, high, high, low, null]),
       this.colors.idle,
     );
@@ -104,7 +107,8 @@ export function limitFigure(view, name, limit) {
   // A dot stands for many readings when they come fast; its whisker keeps their extremes in sight.
   const times = lows.flatMap((_, row) => [view.at(plots.readings.time[row]), view.at(plots.readings.time[row]), null]);
   const extremes = lows.flatMap((low, row) => [low, highs[row], null]);
-  chart.traces.push(line("extreme", times, extremes, { color: colors.faint, width: 1.5, simplify: false }));
+  const whiskers = line("extreme", times, extremes, { color: colors.muted, width: 1.5, simplify: false });
+  chart.traces.push({ ...whiskers, opacity: 0.2 });
   chart.readings(`out.${name}`);
   const levels = [
     ...[limit.min, limit.max].flatMap((value) => chart.level("limit", value, colors.warn)),
@@ -140,7 +144,7 @@ export function mapFigure({ plots, colors, wholeMap }, across, up) {
   const sizes = spots.map((spot) => 9 + 19 * Math.min(1, Math.max(0, spot.strength)));
   const traces = [
     marks("spot", ...places(spots.map((spot) => spot.x)), { color: colors.spot, size: sizes, opacity: 1, line: { width: 0 } }),
-    dots("reading", newest(readings[x]), newest(readings[y]), colors.reading, 5),
+    dots("reading", newest(readings[x]), newest(readings[y]), colors.reading, dotSize(newest(readings.time)) + 1),
     { ...line("path", estimates[x] ?? [], estimates[y] ?? [], { color: colors.estimate, width: 1.3 }), opacity: 0.6 },
     marks("ant", ...places(ants), { color: colors.ant, size: 8, symbol: "triangle-up" }),
     marks("true optimum", last(truths?.[x]), last(truths?.[y]), { color: colors.truth, size: 19, symbol: "circle-open", line: { width: 2.5 } }),

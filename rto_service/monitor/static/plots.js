@@ -3,7 +3,7 @@ import { Chart } from "./chart.js";
 import { element } from "./dom.js";
 import { errorFigure, limitFigure, mapFigure, objectiveFigure, variableFigure } from "./figures.js";
 
-const COLORS = "estimate truth reading faint ant spot idle warn bad text muted grid line card font".split(" ");
+const COLORS = "estimate truth reading ant spot idle warn bad text muted grid line card font".split(" ");
 const LABELS = { truth: "true optimum", hard: "hard limit", idle: "not tracking" };
 
 const title = (text, note = "") => element("h3", "", text, element("span", "note", note));
@@ -40,7 +40,7 @@ export class Plots {
     const at = (seconds) => (this.report ? new Date(seconds * 1000).toISOString().slice(0, -1) : seconds * 1000);
     this.view = { plots, now, live, at, colors: this.colors, wholeMap: this.report };
     this.root.classList.toggle("has-failures", plots.failures.length > 0);
-    this.root.classList.toggle("has-spells", plots.spells.some(([, end]) => (end ?? now) > plots.start));
+    this.root.classList.toggle("has-spells", plots.spells.some(([, end]) => (end ?? now) > plots.start + 1));
     for (const chart of this.charts) chart.show(this.view);
   }
 

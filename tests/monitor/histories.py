@@ -1,0 +1,37 @@
+"""Histories written by the service's own writer."""
+
+import contextlib
+
+from rto_service.config.file import HistoryConfig
+from rto_service.journal.reader import EstimateRecord
+from rto_service.journal.writer import Journal
+from tests.monitor.messages import NOW, info
+
+
+@contextlib.contextmanager
+def running(data, name="r1", **fields):
+    """The journal of a loop that began to track at NOW."""
+    with contextlib.closing(Journal(data, name, HistoryConfig())) as journal:
+        journal.event(NOW, "started", {})
+        journal.event(NOW, "info", info(**fields))
+        enter(journal, 0, "tracking")
+        yield journal
+
+
+def enter(journal, seconds, state, reason=""):
+    journal.event(NOW + seconds, "state", {"state": state, "reason": reason})
+
+
+def read(journal, seconds, x=None, outputs=None):
+    """The reading at second n is the n-th, and has the value 99 + n."""
+    time, x, value = NOW + seconds, x or {"F": 4.0, "T": 90.0}, 99.0 + seconds
+    journal.commit_move("m", time, "search", x)
+    journal.reading(
+        "m", time, clock=time, evaluation=seconds, value=value, outputs=outputs or {}, applied=None
+    )
+    journal.estimate(EstimateRecord(time, seconds, x, value, True))
+
+
+def fail(journal, seconds, cause, error):
+    journal.commit_move("m", NOW + seconds, "search", {"F": 4.0, "T": 90.0})
+    journal.failure("m", NOW + seconds, cause=cause, error=error, outputs={})

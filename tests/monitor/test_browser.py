@@ -1,0 +1,192 @@
+import json
+import re
+import time
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.monitor import histories
+from tests.monitor.messages import HOSTILE, NOW, estimate, info, sample, status
+from tests.support import free_port, require, run
+
+TOKEN = "a-token-for-the-tests"
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    path = require("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def page(chromium):
+    """Fails its test if the page throws, breaks its security policy or asks another host for anything."""
+    page, wrong = chromium.new_page(viewport={"width": 1000, "height": 900}), []
+    page.on("pageerror", lambda error: wrong.append(error.stack))
+    page.on("console", lambda line: "Content Security Policy" in line.text and wrong.append(line.text))
+    page.on(
+        "request", lambda sent: re.match(r"http://127\.0\.0\.1:|file:", sent.url) or wrong.append(sent.url)
+    )
+    yield page
+    page.close()
+    assert wrong == []
+
+
+@pytest.fixture
+def start_dashboard(mosquitto, spawn):
+    port = free_port()
+
+    def start(*options, env=None):
+        process = spawn("rto", "dashboard", "--broker", mosquitto.url, "--port", port, *options, env=env)
+        process.says("Dashboard at")
+        return process, f"http://127.0.0.1:{port}/"
+
+    return start
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def drawn(page, chart, trace, condition):
+    """Waits until a trace of a chart meets a condition on its `x` and `y`."""
+    page.locator(f".{chart} .plot").first.evaluate("(plot) => plot.scrollIntoView()")
+    found = f"document.querySelector('.{chart} .plot')?.data?.find((trace) => trace.name === '{trace}')"
+    page.wait_for_function(f"() => {{ const {{ x, y }} = {found} ?? {{}}; return y && ({condition}); }}")
+
+
+def announce(probe, name, **messages):
+    for leaf, message in messages.items():
+        probe.publish(f"rto/{name}/{leaf}", message, retain=leaf != "samples")
+
+
+def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
+    page, mosquitto, spawn, start_dashboard
+):
+    spawn("rto-sim", "serve", "APL", "--latency", 0.05, "--broker", mosquitto.url)
+    service = spawn("rto", "run", "--plant", "APL", "--broker", mosquitto.url)
+    page.goto(start_dashboard()[1])
+    state = page.locator("#state")
+    expect(state).to_have_text("tracking")
+    for chart, trace in [
+        ("objective", "true optimum"),
+        ("variable", "bound"),
+        ("map", "ant"),
+        ("error", "error"),
+    ]:
+        drawn(page, chart, trace, "y.length")
+    count = page.evaluate(
+        "document.querySelector('.objective .plot').data.find((t) => t.name === 'reading').y.length"
+    )
+    drawn(page, "objective", "reading", f"y.length > {count}")
+    expect(page.locator(".objective path.js-line").last).to_have_attribute("d", re.compile(r"M\d"))
+
+    press(page, "Pause")
+    expect(state).to_have_text("paused")
+    expect(page.locator("#age")).to_contain_text("not live")
+
+    mosquitto.kill()
+    expect(page.locator("#fault")).to_contain_text(mosquitto.url)
+    expect(state).to_have_text("unknown")
+    expect(page.get_by_role("button", name="Resume")).to_be_disabled()
+    mosquitto.start()
+    expect(state).to_have_text("paused")
+    expect(page.locator("#fault")).to_be_hidden()
+    press(page, "Resume")
+    expect(state).to_have_text("tracking")
+    drawn(page, "objective", "reading", f"y.length > {count}")
+
+    service.kill()
+    expect(state).to_have_text("lost")
+
+
+def test_strangers_text_stays_text_and_the_buttons_send_what_is_shown(
+    page, mosquitto, listen, start_dashboard
+):
+    probe, name = listen(mosquitto), "<img src=x onerror=window.ran=1> & %20?"
+    x = {HOSTILE: 1, "__proto__": 2, "c": 3}
+
+    def refuse(seen):
+        if seen.topic.endswith("/command"):
+            answer = {
+                "id": json.loads(seen.payload)["id"],
+                "ok": False,
+                "error": f"{len(probe.seen)}{HOSTILE}",
+            }
+            probe.publish(f"rto/{name}/response", answer)
+
+    probe.on_message = refuse
+    variables = {key: {"low": 0, "high": 9, "unit": HOSTILE} for key in x}
+    waiting = status(
+        "awaiting-approval", time.time(), heartbeat=600, reason=HOSTILE, move={"id": "m7", "x": x}
+    )
+    described = info(plant=HOSTILE, variables=variables, limits={HOSTILE: {"max": 1}})
+    announce(probe, name, info=described, status=waiting, estimate=estimate(time.time(), x=x))
+    announce(probe, "bare", status={"state": "stopped"})
+    page.goto(start_dashboard()[1])
+    page.get_by_role("heading", name=name).click()
+    expect(page.locator("#reason")).to_have_text(HOSTILE)
+    samples = [sample(time.time(), x=x, outputs={HOSTILE: 2}), sample(value=None, error=HOSTILE)]
+    announce(probe, name, samples={"samples": samples})
+    expect(page.locator("#failures")).to_contain_text(HOSTILE)
+    drawn(page, "limited", "reading", "y[0] === 2")
+    page.get_by_label("Up", exact=True).select_option("c")
+    drawn(page, "map", "estimate", "x[0] === 1 && y[0] === 3")
+
+    press(page, "Forget")
+    press(page, "Cancel")
+    press(page, "Approve")
+    expect(page.locator("#answer")).to_contain_text(HOSTILE)
+    press(page, "Set bounds")
+    page.get_by_label("High").fill("7.5")
+    press(page, "Send")
+    expect(page.locator("#answer")).to_contain_text("Set bounds failed")
+    assert [command | {"id": ""} for command in probe.messages(f"rto/{name}/command")] == [
+        {"id": "", "action": "approve", "move": "m7"},
+        {"id": "", "action": "set-bounds", "variable": HOSTILE, "low": 0, "high": 7.5},
+    ]
+    assert page.locator("main img, dialog img, #answer img, a[href='#x'], .plot a").count() == 0
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+
+def test_it_asks_for_the_token_and_says_when_its_own_server_goes(page, mosquitto, listen, start_dashboard):
+    alive = status(time=time.time(), heartbeat=600)
+    announce(listen(mosquitto), "r1", status=alive, estimate=estimate(time.time()))
+    server, url = start_dashboard("--read-only", env={"RTO_DASHBOARD_TOKEN": TOKEN})
+    page.goto(url)
+    page.get_by_label("token").fill("wrong")
+    press(page, "Open")
+    expect(page.locator("#fault")).to_contain_text("not this dashboard's token")
+    page.get_by_label("token").fill(TOKEN)
+    press(page, "Open")
+    expect(page.locator("#state")).to_have_text("tracking")
+    expect(page.get_by_role("button", name="Pause")).to_be_hidden()
+    drawn(page, "variable", "estimate", "y[0] === 4")
+
+    assert server.stop() == 0
+    expect(page.locator("#fault")).to_contain_text("Nothing here is live")
+    expect(page.locator("#state")).to_have_text("unknown")
+    start_dashboard(env={"RTO_DASHBOARD_TOKEN": TOKEN})
+    expect(page.locator("#state")).to_have_text("tracking")
+    assert TOKEN not in server.output
+
+
+def test_a_report_draws_from_its_one_file_and_keeps_text_as_text(page, tmp_path):
+    text = f"</script><!--{HOSTILE}"
+    variables = {text: {"low": 0, "high": 9, "unit": text}}
+    with histories.running(tmp_path / "rto-data", plant=text, variables=variables) as journal:
+        for seconds in (1, 2):
+            histories.read(journal, seconds, x={text: 3.0}, outputs={"x_G": 0.09})
+        histories.fail(journal, 3, text, text)
+        histories.enter(journal, 4, text, text)
+        journal.event(NOW + 5, "command", {"action": text, "ok": False, "error": text})
+    assert run("rto", "report", "r1", cwd=tmp_path).stdout == "Wrote r1-report.html\n"
+    page.goto((tmp_path / "r1-report.html").as_uri())
+    drawn(page, "objective", "estimate", "y[1] === 101 && x[1] === '2027-01-15T08:00:02.000'")
+    drawn(page, "map", "estimate", "x[0] === 3 && y[0] === 101")
+    drawn(page, "limited", "limit", "y[0] === 0.08")
+    expect(page.get_by_role("cell", name=f"refused: {text}")).to_be_visible()
+    assert page.locator("img, a[href='#x']").count() == 0
