@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from rto_service.errors import RunError
 from rto_service.names import choose
 from simulators.bench.suites import SUITES, Request
 
@@ -26,7 +27,7 @@ def bench(
     runs: Annotated[int | None, typer.Option(min=1, help=RUNS_HELP)] = None,
     seed: Annotated[int, typer.Option(min=0, help="The first run's seed; the others count up.")] = 0,
     evaluations: Annotated[
-        int | None, typer.Option(min=10, help="Evaluations in a run, in place of the suite's own length.")
+        int | None, typer.Option(min=10, max=5_000_000, help="Evaluations in a run. Default: the suite's.")
     ] = None,
     peers: Annotated[bool, typer.Option(help="Run other packages' optimizers beside ours.")] = True,
     jobs: Annotated[int | None, typer.Option(min=1, help="Worker processes. Default: one per core.")] = None,
@@ -57,8 +58,7 @@ def bench(
     try:
         report = importlib.import_module(f"simulators.bench.{name}").run(request)
     except KeyboardInterrupt:
-        typer.echo("Stopped before the end; nothing was written.", err=True)
-        raise typer.Exit(130) from None
+        raise RunError("stopped before the end; nothing was written") from None
     origin = output.describe_run(
         name, request, seconds=time.perf_counter() - began, cpu_seconds=workers.cpu_seconds() - cpu_before
     )

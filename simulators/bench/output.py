@@ -1,10 +1,11 @@
 """A report in the terminal and on disk."""
 
 import csv
-import os
 import platform
 import shlex
-from importlib.metadata import version
+import tempfile
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import rich.box
@@ -14,6 +15,7 @@ from rich.text import Text
 
 from rto_service.errors import RunError, UsageError
 from simulators.bench import page
+from simulators.bench.peers import PACKAGES
 from simulators.bench.report import Cell, Mean, Report, Table, is_numeric, text
 from simulators.bench.suites import Request
 
@@ -24,12 +26,11 @@ def check_folder(folder: Path) -> None:
     """Refuse now, rather than after the runs, a folder that cannot be written."""
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise UsageError(f"--out {folder}: {nearest} is a file, not a folder")
+        tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise UsageError(f"--out {folder}: {error.strerror}") from None
-    if not nearest.is_dir():
-        raise UsageError(f"--out {folder}: {nearest} is a file, not a folder")
-    if not os.access(nearest, os.W_OK):
-        raise UsageError(f"--out {folder}: no permission to write in {nearest}")
+        raise UsageError(f"--out {folder}: cannot write there: {error.strerror}") from None
 
 
 def describe_run(suite: str, request: Request, *, seconds: float, cpu_seconds: float) -> list[str]:
@@ -39,11 +40,14 @@ def describe_run(suite: str, request: Request, *, seconds: float, cpu_seconds: f
     words += [word for name in request.problems for word in ("--problem", name)]
     words += ["--evaluations", str(request.evaluations)] if request.evaluations else []
     words += [] if request.peers else ["--no-peers"]
-    versions = ", ".join(f"{name} {version(name)}" for name in ("rto-service", "numpy", "scipy"))
+    versions = []
+    for package in ("rto-service", "numpy", "scipy", *PACKAGES.values()):
+        with suppress(PackageNotFoundError):
+            versions.append(f"{package} {version(package)}")
     return [
         shlex.join(words),
         f"{seconds:.0f} s with --jobs {request.jobs} ({cpu_seconds:.0f} CPU seconds) on {platform.system()} "
-        f"{platform.machine()}; Python {platform.python_version()}, {versions}",
+        f"{platform.machine()}; Python {platform.python_version()}, {', '.join(versions)}",
     ]
 
 

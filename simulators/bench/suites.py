@@ -20,7 +20,7 @@ SUITES = {
     "reactor": Suite("the Williams-Otto reactor under step limits and output limits", runs=20),
     "paper": Suite("the paper's protocol on thirty problems, beside its two tables", runs=100),
     "slow": Suite("the paper's slow problems over 2,000 evaluations", runs=10),
-    "peaks": Suite("Moving Peaks and Generalized Moving Peaks, beside published figures", runs=3),
+    "peaks": Suite("Moving Peaks, plain and generalized; long, unless --evaluations cuts it", runs=3),
     "cost": Suite("time and memory per evaluation, beside pycma", runs=3),
     "tuning": Suite("the grid search that gave the drift suite's peers their settings", runs=5),
 }

@@ -41,7 +41,7 @@ def run_all(function: Callable[..., Result], calls: Sequence[Call], jobs: int, l
         *columns, console=console, transient=True, refresh_per_second=2, disable=not console.is_terminal
     )
     results: dict[int, Result] = {}
-    with progress, closing(finished):
+    with _handling(signal.SIGTERM, signal.default_int_handler), progress, closing(finished):
         bar = progress.add_task(label, total=len(calls))
         for index, result in finished:
             results[index] = result
@@ -61,7 +61,8 @@ def _in_workers(
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_end_with_parent)
     try:
-        with _deaf_to_ctrl_c():
+        # Workers start here and inherit the deafness, so Ctrl-C reaches the parent alone, which ends them.
+        with _handling(signal.SIGINT, signal.SIG_IGN):
             futures = {pool.submit(function, *calls[index]): index for index in range(jobs)}
         futures |= {pool.submit(function, *calls[index]): index for index in range(jobs, len(calls))}
         for future in as_completed(futures):
@@ -75,13 +76,12 @@ def _in_workers(
 
 
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Workers started meanwhile stay deaf, so Ctrl-C reaches the parent alone, which ends them."""
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _handling(number: signal.Signals, handler: Any) -> Iterator[None]:
+    before = signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(number, before)
 
 
 def _end_with_parent() -> None:
