@@ -1,11 +1,20 @@
 """Logs go to standard error: for people on a terminal, as JSON lines otherwise."""
 
+import contextlib
 import sys
 from collections.abc import Hashable
 from typing import Any
 
 import structlog
 from structlog.typing import EventDict, Processor
+
+
+class _StandardError:
+    def _write(self, line: str) -> None:
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe must not stop a loop
+            print(line, file=sys.stderr, flush=True)
+
+    debug = info = warning = error = exception = _write
 
 
 def configure_logs() -> None:
@@ -18,7 +27,7 @@ def configure_logs() -> None:
         renderer = [_defuse, structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
     structlog.configure(
         processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), *renderer],
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: _StandardError(),
     )
 
 

@@ -20,7 +20,7 @@ def choose(typed: str, options: Iterable[str], what: str) -> str:
 
 def unknown(typed: str, options: Iterable[str], what: str) -> str:
     """A message for a name that matches no option, with the nearest right one."""
-    by_folded = {_fold(option): option for option in options}
+    by_folded = {_fold(option): str(option) for option in options}
     shown = typed[:MAX_NAME_LENGTH]
     message = f"unknown {what} {shown!r}"
     if nearest := difflib.get_close_matches(_fold(shown), by_folded, n=1):

@@ -1,0 +1,82 @@
+import re
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
+
+from rto_service.cli.app import app
+from tests.support import free_port, run, wait_for
+
+
+@pytest.mark.parametrize("command", ["", *get_command(app).commands])
+def test_each_help_has_an_example(command):
+    assert f"Example: rto {command}" in CliRunner().invoke(app, [*command.split(), "--help"]).output
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, rto_service.cli.app, simulators.cli; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {"numpy", "scipy", "pydantic", "plotly", "aiomqtt", "uvicorn"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run", "give a config file or --plant"),
+        ("run none.toml", "none.toml: No such file"),
+        ("run --plant a/b", "would break an MQTT topic"),
+        ("run --plant a --algorithm dhciac", "did you mean"),
+        ("run --plant a --broker localhost", "no known scheme"),
+        ("run --plant a --duration nan", "--duration"),
+        ("ctl a paus", "did you mean 'pause'"),
+        ("ctl a set-bounds --variable T --low inf", "--low"),
+        ("export a", "holds no history"),
+        ("demo APLL --no-browser", "did you mean 'APL'"),
+    ],
+)
+def test_a_wrong_call_exits_with_2_and_the_cause(line, message, tmp_path):
+    result = run("rto", *line.split(), cwd=tmp_path)
+    assert (result.returncode, message in result.stderr, "Traceback" in result.stderr) == (2, True, False), (
+        result
+    )
+
+
+def test_a_failure_exits_with_1_and_the_cause(start_broker):
+    result = run("rto", "ctl", "a", "pause", "--broker", f"mqtt://127.0.0.1:{free_port()}")
+    assert (result.returncode, "no broker at" in result.stderr) == (1, True)
+    result = run("rto", "broker", "--port", start_broker("embedded").port)
+    assert (result.returncode, "cannot listen" in result.stderr) == (1, True)
+
+
+def test_init_overwrites_nothing(tmp_path):
+    (tmp_path / "rto.toml").write_text("mine")
+    assert run("rto", "init", cwd=tmp_path).returncode == 2
+    assert (tmp_path / "rto.toml").read_text() == "mine"
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize(("problem", "ending"), [("apl", signal.SIGINT), ("Williams-Otto", signal.SIGKILL)])
+def test_the_demo_tracks_on_loopback_and_leaves_no_process_behind(spawn, tmp_path, problem, ending):
+    demo = spawn("rto", "demo", problem, "--no-browser", env={"TMPDIR": str(tmp_path)})
+    wait_for(lambda: re.search("tracking.*true optimum", demo.output), lambda: demo.output)
+    parent = psutil.Process(demo.popen.pid)
+    children = parent.children(recursive=True)
+    listeners = [it for each in (parent, *children) for it in each.net_connections() if it.status == "LISTEN"]
+    assert [it.laddr.ip for it in listeners] == ["127.0.0.1"] * 2
+    assert len(children) == 3
+    status = demo.stop(ending)
+    wait_for(lambda: all(map(is_gone, children)), "the children to end")
+    if ending == signal.SIGINT:
+        assert (status, "tracked apl for" in demo.output.splitlines()[-1]) == (0, True)
