@@ -56,7 +56,6 @@ class Optimum(NamedTuple):
 class Problem:
     """A plant that answers at once. `evaluate` takes the variables in order, and the time."""
 
-    name: str
     variables: Sequence[Variable]
     evaluate: Callable[[Point, float], Answer]
     optimum: Callable[[float], Optimum] | None = None

@@ -39,7 +39,6 @@ class Function:
 
     def problem(self) -> Problem:
         return Problem(
-            name=self.name,
             variables=[Variable(f"x{axis + 1}", self.low, self.high) for axis in range(self.dimensions)],
             evaluate=self.evaluate,
             optimum=self.optimum,

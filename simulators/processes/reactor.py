@@ -85,7 +85,6 @@ class Reactor:
     def problem(self, disturbance: Disturbance) -> Problem:
         """The reactor as a plant that answers with its steady state."""
         return Problem(
-            name=self.name,
             variables=self.variables,
             evaluate=lambda x, t: self.evaluate(x, disturbance(t)),
             optimum=lambda t: self.optimum(disturbance(t)),

@@ -44,7 +44,8 @@ class Options:
 def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> Server:
     clock = _clock(options)
     problem, runner, running = find_subject(options.problem, options.scenario, options.period)
-    name = topic_level(problem.name if options.name is None else options.name)
+    # As typed, since topics heed letter case and `rto run --plant` will be typed the same way.
+    name = topic_level(options.problem.rpartition(":")[2].strip() if options.name is None else options.name)
     root, topics = f"{_prefix(options)}/{name}", PlantTopics.of(name, options.prefix)
     outbox = Outbox(name, faults)
     link: Link

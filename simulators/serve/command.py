@@ -33,7 +33,7 @@ def serve(
         str, typer.Argument(metavar="PROBLEM", help="A name from `rto-sim list`, or my_module:my_problem.")
     ],
     name: Annotated[
-        str | None, typer.Option(metavar="PLANT", help="The plant's name. Default: the problem's.")
+        str | None, typer.Option(metavar="PLANT", help="The plant's name. Default: PROBLEM, as typed.")
     ] = None,
     broker: BrokerOption = None,
     prefix: Annotated[str, typer.Option(metavar="TOPIC", help="The prefix of the plant's topics.")] = "plant",

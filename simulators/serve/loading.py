@@ -62,7 +62,7 @@ def load_problem(reference: str) -> Problem:
             'above the function, a line like @plant(variables={"x1": (0, 10)})'
         )
     try:
-        return _problem(name, members[name])
+        return _problem(members[name])
     except ValidationError as error:
         first = error.errors(include_url=False)[0]
         key = ".".join(str(part) for part in first["loc"])
@@ -87,7 +87,7 @@ def _import(where: str) -> Any:
         raise UsageError(f"cannot import {where} from {folder.resolve()}: {describe(error)}") from None
 
 
-def _problem(name: str, own: OwnPlant) -> Problem:
+def _problem(own: OwnPlant) -> Problem:
     described = _Description.model_validate(own.description)
     names = list(described.variables)
 
@@ -100,7 +100,6 @@ def _problem(name: str, own: OwnPlant) -> Problem:
         return Optimum(tuple(float(x[name]) for name in names), float(value))
 
     return Problem(
-        name=name,
         variables=[Variable(key, **variable.model_dump()) for key, variable in described.variables.items()],
         evaluate=evaluate,
         optimum=optimum if own.optimum else None,

@@ -45,22 +45,22 @@ def reaches(probe, plant, state):
 
 def test_a_function_describes_itself_answers_and_says_goodbye(broker, serve, listen):
     probe = listen(broker)
-    probe.publish("plant/APL/query", {"id": "retained", "x": ORIGIN}, retain=True)
-    probe.wait("plant/APL/query")
+    probe.publish("plant/apl/query", {"id": "retained", "x": ORIGIN}, retain=True)
+    probe.wait("plant/apl/query")
     simulator = serve(broker, "apl --round 2")
-    reaches(probe, "APL", "online")
-    info = probe.wait("plant/APL/info")
+    reaches(probe, "apl", "online")
+    info = probe.wait("plant/apl/info")
     assert info["variables"] == {"x1": {"low": -10, "high": 10}, "x2": {"low": -10, "high": 10}}
     assert (info["goal"], info.get("max_in_flight")) == ("minimize", None)
 
-    send(probe, "APL", ORIGIN, expires="2001-01-01T00:00:00Z")
-    assert "missing variable x2" in ask(probe, "APL", {"x1": 0})["error"]
-    assert [ask(probe, "APL", ORIGIN)["t"] for _ in range(4)] == [0, 0, 1, 1]
-    assert len(probe.messages("plant/APL/reply")) == 5
-    probe.wait("plant/APL/truth", lambda truth: truth == {"t": 2, "x": {"x1": 2, "x2": 2}, "value": 0})
+    send(probe, "apl", ORIGIN, expires="2001-01-01T00:00:00Z")
+    assert "missing variable x2" in ask(probe, "apl", {"x1": 0})["error"]
+    assert [ask(probe, "apl", ORIGIN)["t"] for _ in range(4)] == [0, 0, 1, 1]
+    assert len(probe.messages("plant/apl/reply")) == 5
+    probe.wait("plant/apl/truth", lambda truth: truth == {"t": 2, "x": {"x1": 2, "x2": 2}, "value": 0})
 
     assert simulator.stop(signal.SIGINT) == 0
-    reaches(probe, "APL", "offline")
+    reaches(probe, "apl", "offline")
 
 
 def test_a_plant_moves_unasked_outlives_its_broker_and_leaves_a_will(mosquitto, serve, listen):
@@ -106,9 +106,9 @@ def test_a_reactor_answers_with_its_steady_state_and_outputs(mosquitto, serve, l
     assert (first["outputs"]["F_A"], second["outputs"]["F_A"]) == (1.4, 1.9)
 
 
-def test_a_tags_reactor_takes_setpoints_and_settles(broker, serve, listen):
-    probe = listen(broker)
-    simulator = serve(broker, "williams-otto --name r --link tags --speed 20000")
+def test_a_tags_reactor_takes_setpoints_and_settles(mosquitto, serve, listen):
+    probe = listen(mosquitto)
+    simulator = serve(mosquitto, "williams-otto --name r --link tags --speed 20000")
     assert probe.wait("plant/r/tag/profit") == pytest.approx(175.6016, abs=1e-4)
     probe.publish("plant/r/set/T", "warmer")
     simulator.says("ignored a setpoint")
