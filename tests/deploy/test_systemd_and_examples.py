@@ -2,6 +2,8 @@ import re
 import shlex
 import sys
 
+import pytest
+
 from tests.deploy.rehearsal import DEPLOY, Container, tracks
 from tests.support import require, run, wait_for
 
@@ -62,7 +64,7 @@ def test_the_tags_example_drives_the_dynamic_reactor_under_the_acl(rehearsal, li
     tracks(viewer, "tank", evaluations=2)
     first = viewer.messages("rto/tank/samples")[0]["samples"][0]
     assert first["x"] == {"F_B": 4, "T": 80}
-    assert abs(first["value"] - 175.6) < 2
+    assert first["value"] == pytest.approx(175.6, abs=2)
 
 
 def test_the_plc_example_reads_its_gateway_and_moves_only_when_approved(mosquitto, spawn, listen, tmp_path):
@@ -87,4 +89,4 @@ def test_the_plc_example_reads_its_gateway_and_moves_only_when_approved(mosquitt
         approve(move)
         move = wait_for(lambda old=move: (new := proposal()) != old and new)
     approve(move)
-    assert gateway.wait("rto/dryer/estimate")["value"] == 0.11 * 100 + 40 * 8
+    assert gateway.wait("rto/dryer/estimate")["value"] == pytest.approx(0.11 * 100 + 40 * 8)
