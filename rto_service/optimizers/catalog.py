@@ -13,6 +13,7 @@ from rto_service.names import choose, unknown
 from rto_service.optimizers.best_recent import BestRecent
 from rto_service.optimizers.box import Box
 from rto_service.optimizers.colony import Colony
+from rto_service.optimizers.fitted import Fitted
 from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change, wander
 from rto_service.optimizers.optimizer import Optimizer
 from rto_service.optimizers.parts import Estimator, Search, Setup, Vector
@@ -31,7 +32,7 @@ Build = Callable[[Setup, Any], tuple[Search, Estimator]]
 
 
 def _estimator(setup: Setup, settings: Settings) -> Estimator:
-    return BestRecent()
+    return Fitted(setup) if settings.estimator == "fitted" else BestRecent()
 
 
 def _hybrid(local_search: LocalSearch, resize: Callable[[Vector, float], float]) -> Build:
@@ -75,8 +76,8 @@ def make_optimizer(
 ) -> Optimizer:
     """An optimizer over `bounds`, a (low, high) pair for each variable. Equal bounds fix a variable.
 
-    With `start`, the first trial is that point. With `max_step`, in the variables' own units, no trial is
-    further than that from the one before. A wrong argument raises `UsageError`, which is a `ValueError`.
+    With `start`, the first trial is that point. With `max_step`, in the variables' own units, no trial
+    is further than that from the one before. A wrong argument raises `UsageError`, which is a `ValueError`.
     """
     checked = check_settings(name, settings)
     box = Box(bounds)

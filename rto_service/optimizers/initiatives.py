@@ -1,5 +1,6 @@
 """What an ant does when neither channel has news for it. This is all that tells the colonies apart."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -24,7 +25,7 @@ def smallest_change(distances: Vector, zone: float) -> float:
 def wander(colony: Colony, ant: Ant) -> Moves:
     """CIAC: a random move, and word of it on both channels if it was a gain."""
     before = ant.reading
-    yield from colony.move(ant, colony.near(ant.place, ant.zone))
+    yield from colony.move(ant, colony.around(ant))
     if colony.rank(ant.reading) < colony.rank(before):
         colony.send(ant.reading)
         colony.spots.deposit(ant.place, colony.quality(ant))
@@ -44,11 +45,13 @@ class Hybrid:
             yield from self._search(colony, ant)
             self._mark(colony, ant)
             ant.motivation = 0.0
+            if ant.scout and _has_nothing_to_watch(colony, ant):
+                yield from colony.scatter(ant)
             return
         if colony.responds(1 - ant.motivation, *response):
             colony.send(ant.reading)
             ant.motivation = min(ant.motivation + self.settings.motivation_step, 1.0)
-        yield from colony.move(ant, colony.near(ant.place, ant.zone))
+        yield from colony.move(ant, colony.around(ant))
 
     def _search(self, colony: Colony, ant: Ant) -> Moves:
         setup = colony.setup
@@ -56,11 +59,9 @@ class Hybrid:
             np.full(setup.dimensions, ant.zone), 1.0 if setup.max_step is None else setup.max_step
         )
         budget = max(self.settings.local_evaluations, 2 * (setup.dimensions + 1))
-        ant.searching = True
         best = yield from self.local_search(regular_simplex(ant.place, edge, setup.rng), budget, colony.rank)
-        ant.searching = False
         if best is not None:
-            ant.place, ant.reading = np.clip(best.x, 0, 1), best
+            colony.settle(ant, best)
 
     def _mark(self, colony: Colony, ant: Ant) -> None:
         distances = colony.spots.distances(ant.place)
@@ -71,3 +72,12 @@ class Hybrid:
                 ant.zone = colony.draw_zone()
         else:
             colony.spots.deposit(ant.place, colony.quality(ant))
+
+
+def _has_nothing_to_watch(colony: Colony, scout: Ant) -> bool:
+    """Whether its place is the colony's worst, or a better ant is in sight."""
+    own = colony.rank(scout.reading)
+    as_good = [ant for ant in colony.ants if ant is not scout and colony.rank(ant.reading) <= own]
+    if len(as_good) == len(colony.ants) - 1:
+        return bool(as_good)
+    return any(math.dist(ant.place, scout.place) < scout.zone for ant in as_good)

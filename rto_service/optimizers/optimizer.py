@@ -1,4 +1,4 @@
-"""The ask/tell front that every algorithm shares: the user's units, the trials out, the start and the walk."""
+"""The ask/tell front of every algorithm: the user's units, the trials out, the start and the walk."""
 
 import math
 import reprlib

@@ -42,7 +42,9 @@ class CiacSettings(Settings):
     channel_sd: Share = 0.2  # χ_d
     zone_mean: Length | None = None  # π_m
     zone_sd: Share | None = None  # π_d
-    min_zone: Length = 0.01
+    min_zone: Length = 0.03
+    leader_share: Annotated[float, Field(ge=0, le=0.9)] = 0.5
+    scout_share: Share = 0.4
 
 
 class HciacSettings(CiacSettings):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rto_service.optimizers.parts import Reading, Vector
-from rto_service.optimizers.ranking import Rank, Ranking
+from rto_service.optimizers.ranking import FAILED, Rank, Ranking
 
 Probes = Generator[Vector, Reading | None, Reading | None]
 LocalSearch = Callable[[Vector, int, Ranking], Probes]  # from the corners of a simplex and a budget
@@ -48,7 +48,7 @@ def dynamic_simplex(corners: Vector, budget: int, rank: Ranking) -> Probes:
         if again.reading is not None:
             chain[n] = again
         simplex = chain[chosen : chosen + n + 1]
-    return min(simplex, key=_rank).reading
+    return gauge.outcome(simplex)
 
 
 def _best_run(chain: list[Vertex], length: int) -> int:
@@ -86,7 +86,7 @@ def nelder_mead(corners: Vector, budget: int, rank: Ranking) -> Probes:
                 simplex = [best, *(yield from gauge.measure_all(closer))]
                 continue
         simplex = [*kept, new]
-    return min(simplex, key=_rank).reading
+    return gauge.outcome(simplex)
 
 
 def _rank(vertex: Vertex) -> Rank:
@@ -100,15 +100,26 @@ class _Gauge:
         self.left = budget
         self.size = float(np.abs(corners - corners[0]).max())
         self._rank = rank
+        self._stopped_at: Reading | None = None
 
     def measure(self, x: Vector) -> Generator[Vector, Reading | None, Vertex]:
         self.left -= 1
-        reading = yield self._into_box(x)
-        return Vertex(x, reading, self._rank(reading))
+        if self._stopped_at is not None:
+            return Vertex(x, None, FAILED)
+        probe = self._into_box(x)
+        reading = yield probe
+        rank = self._rank(reading)
+        if reading is not None and rank[0] > 0 and np.abs(reading.x - probe).max() > self.size:
+            # A limit stopped the walk well short. Asking for the next vertex would push further past it.
+            self._stopped_at, self.left = reading, 0
+        return Vertex(x, reading, rank)
+
+    def outcome(self, simplex: list[Vertex]) -> Reading | None:
+        return self._stopped_at or min(simplex, key=_rank).reading
 
     def measure_all(self, points: Vector) -> Generator[Vector, Reading | None, list[Vertex]]:
         vertices = []
-        for x in points[: self.left]:
+        for x in points[: max(self.left, 0)]:
             vertices.append((yield from self.measure(x)))
         return vertices
 

@@ -14,7 +14,7 @@ EVALUATIONS_PER_VERTEX = 10
 
 
 class RestartedSimplex:
-    """A simplex needs each reading before its next point, so each further trial out gets a simplex of its own."""
+    """A simplex needs each reading before its next point, so each further trial out gets its own simplex."""
 
     def __init__(self, setup: Setup, settings: SimplexSettings, local_search: LocalSearch) -> None:
         vertices = setup.dimensions + 1
