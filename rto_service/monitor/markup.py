@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from rto_service.monitor.assets import asset
 from rto_service.monitor.plots import Plots, to_json
 
-MODULES = ("dom.js", "figures.js", "chart.js", "plots.js")
+MODULES = ("dom.js", "figures.js", "dots.js", "chart.js", "plots.js")
 DRAW = """
 const { plots, end } = JSON.parse(byId("data").textContent);
 new Plots(byId("plots"), { report: true }).show(plots, end, false);

@@ -10,6 +10,10 @@ from tests.monitor.messages import HOSTILE, NOW, estimate, info, sample, status
 from tests.support import free_port, require, run
 
 TOKEN = "a-token-for-the-tests"
+READINGS_ARE_PAINTED = """() => {
+    const canvas = document.querySelector(".objective canvas");
+    return canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.some(Boolean);
+}"""
 expect.set_options(timeout=40_000)
 
 
@@ -77,11 +81,9 @@ def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
         ("error", "error"),
     ]:
         drawn(page, chart, trace, "y.length")
-    count = page.evaluate(
-        "document.querySelector('.objective .plot').data.find((t) => t.name === 'reading').y.length"
-    )
-    drawn(page, "objective", "reading", f"y.length > {count}")
+    drawn(page, "objective", "reading", f"x.at(-1) > {time.time() * 1000}")
     expect(page.locator(".objective path.js-line").last).to_have_attribute("d", re.compile(r"M\d"))
+    page.wait_for_function(READINGS_ARE_PAINTED)
 
     press(page, "Pause")
     expect(state).to_have_text("paused")
@@ -96,7 +98,7 @@ def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
     expect(page.locator("#fault")).to_be_hidden()
     press(page, "Resume")
     expect(state).to_have_text("tracking")
-    drawn(page, "objective", "reading", f"y.length > {count}")
+    drawn(page, "objective", "reading", f"x.at(-1) > {time.time() * 1000}")
 
     service.kill()
     expect(state).to_have_text("lost")

@@ -1,5 +1,6 @@
 // One chart in its card, and the queue that draws charts without making the page stutter.
 import { element } from "./dom.js";
+import { paint } from "./dots.js";
 
 const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false, showAxisRangeEntryBoxes: false };
 const TOUCH = matchMedia("(pointer: coarse)").matches; // there a drag must scroll the page
@@ -29,10 +30,12 @@ export class Chart {
   constructor(kind, heading, figureOf, lazy) {
     this.figureOf = figureOf;
     this.plot = element("div", "plot");
+    this.canvas = element("canvas");
     this.reset = element("button", "small", "Reset zoom");
     this.reset.onclick = () => this.zoomTo(null);
     this.reset.hidden = true;
-    this.card = element("section", `card chart ${kind}`, element("header", "", ...heading, this.reset), this.plot);
+    const layers = element("div", "layers", this.canvas, this.plot);
+    this.card = element("section", `card chart ${kind}`, element("header", "", ...heading, this.reset), layers);
     this.plot.addEventListener("pointerdown", () => (pressed = this));
     this.near = !lazy;
     const onCrossing = (entries) => {
@@ -63,13 +66,14 @@ export class Chart {
   async draw() {
     if (!this.view || pressed === this || !this.plot.clientWidth) return;
     const { colors } = this.view;
-    const { traces, xaxis, yaxis } = this.figureOf(this.view);
+    const figure = this.figureOf(this.view);
+    const { traces, xaxis, yaxis } = figure;
     const [width, height] = [this.plot.clientWidth, this.plot.clientHeight];
     const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, exponentformat: "e" };
     const layout = {
       width,
       height,
-      margin: { l: 52, r: 12, t: 4, b: 36, pad: 4 },
+      margin: { l: 52, r: 12, t: 4, b: 36, pad: 4, autoexpand: false },
       font: { family: colors.font, size: 11, color: colors.muted },
       hoverlabel: { bgcolor: colors.card, bordercolor: colors.line, font: { color: colors.text } },
       paper_bgcolor: "rgba(0,0,0,0)",
@@ -81,6 +85,8 @@ export class Chart {
     };
     const first = !this.plot.on;
     await Plotly.react(this.plot, traces, layout, CONFIG);
+    if (!this.view) return; // removed meanwhile
+    paint(this.canvas, this.plot, figure);
     if (!first) return;
     this.plot.on("plotly_relayout", () => {
       const [x, y] = [this.plot.layout.xaxis, this.plot.layout.yaxis].map(({ range }) => ({ range: [...range] }));

@@ -9,11 +9,8 @@ const line = (name, x, y, style) => ({ name, x, y, mode: "lines", line: { width:
 const marks = (name, x, y, marker) => ({ name, x, y, mode: "markers", marker });
 const area = (x, y, fillcolor) => ({ x, y, fillcolor, mode: "none", fill: "toself", hoverinfo: "skip" });
 
-// Each dot is a tiny stroke with round ends, all in one path: far quicker to draw than markers.
-function dots(name, x, y, color, width) {
-  const twice = (values) => (values ?? []).flatMap((value) => [value, value, null]);
-  return line(name, twice(y && x), twice(y), { color, width, simplify: false });
-}
+// dots.js paints these. Plotly gets a line that nobody sees, so that the pointer can still read each one.
+const dots = (name, x, y, color, size) => ({ ...line(name, x ?? [], y ?? [], { width: 0 }), meta: { color, size } });
 
 function padded(values, share = 0.07) {
   if (!values.length) return [0, 1];
@@ -105,16 +102,13 @@ export function limitFigure(view, name, limit) {
   const { plots, colors } = view;
   const [lows, highs] = ["min", "max"].map((end) => plots.readings[`${end}.${name}`] ?? []);
   // A dot stands for many readings when they come fast; its whisker keeps their extremes in sight.
-  const times = lows.flatMap((_, row) => [view.at(plots.readings.time[row]), view.at(plots.readings.time[row]), null]);
-  const extremes = lows.flatMap((low, row) => [low, highs[row], null]);
-  const whiskers = line("extreme", times, extremes, { color: colors.muted, width: 1.5, simplify: false });
-  chart.traces.push({ ...whiskers, opacity: 0.2 });
+  const whiskers = { x: plots.readings.time.map(view.at), lows, highs, color: colors.faint };
   chart.readings(`out.${name}`);
   const levels = [
     ...[limit.min, limit.max].flatMap((value) => chart.level("limit", value, colors.warn)),
     ...[limit.trip_min, limit.trip_max].flatMap((value) => chart.level("hard limit", value, colors.bad, "solid")),
   ];
-  return chart.figure(padded([...levels, ...known(extremes)]));
+  return { ...chart.figure(padded([...levels, ...known(lows), ...known(highs)])), whiskers };
 }
 
 export function errorFigure(view) {

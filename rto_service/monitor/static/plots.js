@@ -3,7 +3,7 @@ import { Chart } from "./chart.js";
 import { element } from "./dom.js";
 import { errorFigure, limitFigure, mapFigure, objectiveFigure, variableFigure } from "./figures.js";
 
-const COLORS = "estimate truth reading ant spot idle warn bad text muted grid line card font".split(" ");
+const COLORS = "estimate truth reading faint ant spot idle warn bad text muted grid line card font".split(" ");
 const LABELS = { truth: "true optimum", hard: "hard limit", idle: "not tracking" };
 
 const title = (text, note = "") => element("h3", "", text, element("span", "note", note));
