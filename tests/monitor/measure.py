@@ -144,9 +144,8 @@ def report(folder, moves):
         database.executemany(insert, rows)
     print(run("rto", "report", "r1", "--data", folder, cwd=folder).stdout, end="")
     used, size = resource.getrusage(resource.RUSAGE_CHILDREN), (folder / "r1-report.html").stat().st_size
-    print(
-        f"{used.ru_utime + used.ru_stime:.1f} s of CPU, {used.ru_maxrss / 1000:.0f} MB; page {size / 1e6:.1f} MB"
-    )
+    seconds = used.ru_utime + used.ru_stime
+    print(f"{seconds:.1f} s of CPU, {used.ru_maxrss / 1000:.0f} MB; page {size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":
