@@ -176,7 +176,7 @@ class Status(Message):
     heartbeat: Annotated[int | float, Field(gt=0, le=3600)] = HEARTBEAT
     time: datetime | None = None
     move: ProposedMove | None = None
-    drives: list[str] | None = None  # the topics that this loop claims the right to write
+    drives: list[str] | None = None  # the setpoints that this loop claims: topics, each with any template
     faults: dict[str, int] | None = None  # failed moves and ignored messages since the start, by cause
 
 

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -90,7 +91,13 @@ def run_async(main: Callable[[asyncio.Event], Awaitable[T]], duration: float | N
         loop = asyncio.get_running_loop()
         stop = asyncio.Event()
 
-        def on_signal(*_: object) -> None:
+        began_to_stop = math.inf
+
+        def on_signal(number: int, _frame: object) -> None:
+            nonlocal began_to_stop
+            if number == signal.SIGINT and time.monotonic() - began_to_stop > 1.0:
+                os._exit(1)  # a second Ctrl-C does not wait for a long `on_stop`
+            began_to_stop = min(began_to_stop, time.monotonic())
             if not loop.is_closed():
                 loop.call_soon_threadsafe(stop.set)
 

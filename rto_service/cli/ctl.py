@@ -7,7 +7,7 @@ import typer
 
 from rto_service.cli.common import BrokerOption, LoopArgument, PrefixOption, run_async
 from rto_service.errors import RunError, UsageError
-from rto_service.names import choose, topic_level
+from rto_service.names import choose, topic_level, unknown
 
 
 def ctl(
@@ -38,7 +38,7 @@ def ctl(
     from rto_service.config.broker import find_broker
     from rto_service.config.section import exact_topic
     from rto_service.logs import printable
-    from rto_service.mqtt.commands import proposed_move, send_command
+    from rto_service.mqtt.commands import read_statuses, send_command
     from rto_service.protocol import Action, Command, LoopTopics
 
     chosen = Action(choose(action, Action, "action"))
@@ -55,12 +55,16 @@ def ctl(
         raise UsageError(f"--{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None
 
     async def send(_stop: object) -> None:
-        detail = ""
-        if chosen in (Action.APPROVE, Action.REJECT) and move is None:
-            proposed = await proposed_move(address, topics)
-            command.move = proposed.id
-            detail = f" ({', '.join(f'{name} = {value:g}' for name, value in proposed.x.items())})"
-        response = await send_command(address, topics, command)
+        statuses, detail = await read_statuses(address, prefix), ""
+        status = statuses.get(loop)
+        if chosen in (Action.APPROVE, Action.REJECT) and move is None and status and status.move:
+            command.move = status.move.id
+            detail = f" ({', '.join(f'{name} = {value:g}' for name, value in status.move.x.items())})"
+        try:
+            response = await send_command(address, topics, command)
+        except RunError as error:
+            known = f"its status is {status.state}" if status else unknown(loop, statuses, "loop")
+            raise RunError(printable(f"{error} ({known})")) from None
         if not response.ok:
             raise RunError(printable(f"{loop} refused {chosen}: {response.error}"))
         print(printable(f"{loop}: {chosen} ok{detail}"))

@@ -106,11 +106,19 @@ class LoopConfig(Section):
     def plant_topics(self, prefix: str) -> PlantTopics:
         return replace(PlantTopics.of(self.plant, prefix), **self.topics.model_dump(exclude_none=True))
 
-    def drives(self, prefix: str) -> list[str]:
-        """The topics through which this loop moves its plant."""
+    def move_topics(self, prefix: str) -> list[str]:
         if self.link == "query":
             return [self.plant_topics(prefix).query]
         return sorted({variable.topic for variable in self.variables.values() if variable.topic})
+
+    def drives(self, prefix: str) -> list[str]:
+        """What no other loop may write. Templates count, since a gateway has one topic for many tags."""
+        if self.link == "query":
+            return self.move_topics(prefix)
+        return sorted(
+            f"{variable.topic} {''.join((variable.payload or '').split())}".strip()
+            for variable in self.variables.values()
+        )
 
     def formula(self, text: str) -> Formula:
         return Formula(text, self.variables.keys() | self.measurements.keys())

@@ -13,7 +13,7 @@ from rto_service.config.section import Seconds, Section, Topic
 from rto_service.names import unknown
 from rto_service.protocol import Number
 
-FUNCTIONS = list(Functions.FUNCTION_TABLE)  # type: ignore[attr-defined]
+FUNCTIONS = list(Functions.FUNCTION_TABLE)
 PLACEHOLDER = re.compile(r"\$?\{\{\s*value\s*\}\}|\$?\{value\}|\$value\b")
 
 

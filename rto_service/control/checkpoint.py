@@ -8,6 +8,7 @@ from rto_service.control.events import Point
 from rto_service.control.guard import Span
 from rto_service.control.learner import Reading
 from rto_service.control.spec import NewBounds, Spec
+from rto_service.protocol import PlantInfo
 
 
 class Mode(StrEnum):
@@ -25,6 +26,7 @@ class Landmarks(BaseModel):
 
 class Checkpoint(BaseModel):
     spec: Spec = Spec()
+    info: PlantInfo | None = None
     bounds: dict[str, NewBounds] = {}
     mode: Mode = Mode.RUNNING
     why: str = ""  # of a pause or a trip

@@ -6,7 +6,6 @@ from rto_service.control.checkpoint import Mode
 from rto_service.control.errand import Errand
 from rto_service.control.events import Point, Purpose
 from rto_service.control.loop import Loop, Pending
-from rto_service.control.spec import NewBounds
 from rto_service.errors import UsageError
 from rto_service.names import unknown
 from rto_service.protocol import Action, Command
@@ -63,13 +62,15 @@ def _set_bounds(loop: Loop, command: Command) -> None:
     high = loop.spec.variables[name].high if command.high is None else command.high
     if low > high:
         raise UsageError(f"low ({low:g}) is above high ({high:g})")
-    bounds = loop.bounds | {name: NewBounds(low=low, high=high, configured=loop.configured_bounds(name))}
-    allowed = loop.merged(bounds).variables[name]
+    bounds = loop.terms.with_bounds(name, low, high)
+    spec = loop.terms.spec(bounds)
+    allowed = spec.variables[name]
     if (allowed.low, allowed.high) != (low, high):
         raise UsageError(
             f"of that range, the plant's info allows {name} only {allowed.low:g} to {allowed.high:g}"
         )
-    loop.set_bounds(bounds)
+    loop.terms.bounds = bounds
+    loop.adopt(spec)
 
 
 def _approve(loop: Loop, command: Command) -> None:

@@ -28,8 +28,7 @@ class Knowledge:
     @property
     def start(self) -> Point | None:
         """Each variable's `start`, or else where it was first measured."""
-        given = {name: axis.start for name, axis in self.spec.variables.items() if axis.start is not None}
-        known = (self.landmarks.first or {}) | given
+        known = (self.landmarks.first or {}) | _starts(self.spec)
         return self.spec.inside(known) if known else None
 
     def optimum(self) -> Optimum | None:
@@ -99,8 +98,8 @@ class Knowledge:
         if estimate and old.goal != spec.goal:
             dropped.append(f"the estimate: the goal is now to {spec.goal}")
             estimate = None
-        if not self.evaluations and not self._put_there:
-            self.guard = Guard()  # nothing has moved yet, so a corrected start counts
+        if not self.evaluations and _starts(old) != _starts(spec):
+            self.guard = Guard()  # no move was ever answered, so a new start is the better witness
         if gone := [name for name in old.variables if name not in spec.variables]:
             dropped.append(f"what was known of {', '.join(gone)}: no longer a variable")
         if old.variables.keys() != spec.variables.keys():
@@ -142,8 +141,7 @@ class Knowledge:
             self.learner = None
             return 0
         self.guard.keep(axes)
-        starts = {name: axis.start for name, axis in axes.items() if axis.start is not None}
-        self.guard.place({name: start for name, start in starts.items() if name not in self.guard.last})
+        self.guard.place({name: x for name, x in _starts(self.spec).items() if name not in self.guard.last})
         self.learner = Learner(self.spec, estimate or self.guard.last or None, self._seed)
         usable = [reading for reading in memory if self.learner.can_use(reading)]
         for reading in usable:
@@ -151,3 +149,7 @@ class Knowledge:
         if self.guard.last.keys() >= axes.keys():
             self.learner.place(self.guard.last)
         return len(memory) - len(usable)
+
+
+def _starts(spec: Spec) -> Point:
+    return {name: axis.start for name, axis in spec.variables.items() if axis.start is not None}

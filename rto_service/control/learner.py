@@ -1,5 +1,6 @@
 """An optimizer in the plant's terms: variables by name, outputs for margins, and the user's sign."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -62,10 +63,11 @@ class Learner:
     def can_use(self, reading: Reading) -> bool:
         """Whether a reading taken under another spec says something about this one."""
         axes = self.spec.variables
+        fixed = {name: axis.low for name, axis in axes.items() if axis.low == axis.high}
         return (
             reading.x.keys() == axes.keys()
             and self.margins.names <= reading.outputs.keys()
-            and all(reading.x[name] == axis.low for name, axis in axes.items() if axis.low == axis.high)
+            and all(math.isclose(reading.x[name], value, rel_tol=1e-3) for name, value in fixed.items())
         )
 
     def memory(self) -> list[Reading]:

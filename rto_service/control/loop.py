@@ -1,4 +1,4 @@
-"""One loop's state, and its next move."""
+"""One loop's next move, and what each outcome does to it."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -12,11 +12,13 @@ from rto_service.control.health import Health
 from rto_service.control.knowledge import Knowledge
 from rto_service.control.learner import Learner, Reading
 from rto_service.control.limits import breach
-from rto_service.control.spec import NewBounds, Spec, merge
+from rto_service.control.spec import Spec
+from rto_service.control.terms import Terms
 from rto_service.errors import UsageError
-from rto_service.names import unknown
 from rto_service.optimizers import Trial
 from rto_service.protocol import PlantInfo, State
+
+WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
 @dataclass(slots=True)
@@ -33,7 +35,7 @@ class Loop:
         self.config = config
         self.knowledge = Knowledge(saved, config.seed)
         self.health = Health(config.timeout)
-        self.bounds = dict(saved.bounds)
+        self.terms = Terms(config, plant_prefix, saved)
         self.mode, self.why = saved.mode, saved.why
         self.errand: Errand | None = None
         self.proposal: Pending | None = None
@@ -41,10 +43,8 @@ class Loop:
         self.heard = False  # has the plant given a reading since the service started?
         self.stopping = self.stopped = False
         self.note = ""  # where the last errand left the plant
-        self._prefix = plant_prefix
         self._ids = ids
-        self._info: PlantInfo | None = None
-        self._obstacles: dict[str, tuple[State, str]] = {}
+        self.obstacles: dict[str, tuple[State, str]] = {}
         self._recheck = False
         self._newest = ""
 
@@ -52,75 +52,32 @@ class Loop:
     def spec(self) -> Spec:
         return self.knowledge.spec
 
-    def state(self) -> tuple[State, str]:
-        if self.stopped:
-            return State.STOPPED, "; ".join(
-                filter(None, (self.why, self.note and f"left the plant {self.note}"))
-            )
-        trouble = next(reversed(self._obstacles.values()), None)
-        if trouble is None and (misplaced := self.knowledge.misplaced()):
-            trouble = (State.HOLDING, misplaced)
-        if trouble is None and self.health.fault and self.proposal is None:
-            absent = self.health.blind and not self.heard and self.config.link == "query"
-            trouble = (State.WAITING if absent else State.HOLDING, self.health.fault)
-        if self.mode is Mode.TRIPPED:
-            doing = (
-                f"returning to {self.errand.place}"
-                if self.errand
-                else self.note and f"the plant is {self.note}"
-            )
-            return State.TRIPPED, "; ".join(filter(None, (self.why, doing, trouble and trouble[1])))
-        if self.mode is Mode.PAUSED and self.errand is None:
-            return State.PAUSED, self.why
-        if trouble:
-            return trouble
-        if self.errand:
-            return State.TRACKING, f"going to {self.errand.place}"
-        if self.proposal:
-            return State.AWAITING_APPROVAL, "a move waits for `approve` or `reject`"
-        if not self.heard:
-            return State.WAITING, "waiting for the first reading"
-        return State.TRACKING, "" if self.knowledge.feasible else "no point that keeps the limits is known"
-
     def block(self, obstacle: str, state: State, why: str) -> None:
         """No move is made until each obstacle is cleared."""
-        self._obstacles[obstacle] = (state, why)
+        self.obstacles[obstacle] = (state, why)
         self.drop_proposal()
 
     def clear(self, obstacle: str) -> None:
-        self._obstacles.pop(obstacle, None)
+        self.obstacles.pop(obstacle, None)
 
     def plant_info(self, info: PlantInfo | None, others: Collection[str] = ()) -> list[str]:
         """Takes the plant's `info`, or the lack of one among `others`. Says what the loop had to drop."""
-        self._info = info
-        dropped = []
-        for name, bounds in list(self.bounds.items()):
-            if bounds.configured != self.configured_bounds(name):
-                del self.bounds[name]
-                dropped.append(f"the bounds of {name} set by command: those in the config have changed")
+        self.terms.info = info or self.terms.info
+        dropped = self.terms.drop_outdated_bounds()
         try:
-            return dropped + self.set_bounds(self.bounds)
+            return dropped + self.adopt(self.terms.spec())
         except UsageError as error:
-            topic = self.config.plant_topics(self._prefix).info
-            advice = "is the plant running, and may this user read that topic?"
-            if others and self.config.plant not in others:
-                advice += f" The broker has other plants: {unknown(self.config.plant, others, 'plant')}"
-            why = f"{topic}: {error}" if info else f"waiting for {topic}, since {error}; {advice}"
-            self.block("spec", State.HOLDING if self.heard else State.WAITING, why)
+            self.block(
+                "spec", State.HOLDING if self.heard else State.WAITING, self.terms.explain(error, others)
+            )
             return dropped
 
-    def configured_bounds(self, name: str) -> tuple[float | None, float | None]:
-        variable = self.config.variables.get(name)
-        return (variable.low, variable.high) if variable else (None, None)
-
-    def merged(self, bounds: dict[str, NewBounds]) -> Spec:
-        return merge(self.config, self._info, bounds, self.config.drives(self._prefix))
-
-    def set_bounds(self, bounds: dict[str, NewBounds]) -> list[str]:
-        spec = self.merged(bounds)
-        self.bounds = bounds
+    def adopt(self, spec: Spec) -> list[str]:
         self.clear("spec")
         if spec == self.spec:
+            return []
+        if self.knowledge.evaluations and spec.problem() == self.spec.problem():
+            self.knowledge.spec = spec  # a plant may report its present point as `start` again and again
             return []
         self._let_go_of_trials()
         return self.knowledge.adopt(spec)
@@ -152,6 +109,7 @@ class Loop:
             for name, axis in self.spec.variables.items()
             if axis.max_step and not (name in variables and variables[name].readback)
         ]
+        self.errand = None
         if unseen and self.mode is Mode.RUNNING:
             self.halt(
                 Mode.PAUSED, f"another loop has driven the plant; put it at {', '.join(unseen)}, then resume"
@@ -181,7 +139,7 @@ class Loop:
         cautious = self.errand or self.health.fault or self._recheck or not self.heard
         full = len(self.out) >= (1 if cautious else self.spec.max_in_flight)
         unapproved = self.proposal and not self.proposal.approved
-        blocked = self._obstacles or not self.spec.variables or self.knowledge.misplaced()
+        blocked = self.obstacles or not self.spec.variables or self.knowledge.misplaced()
         return math.inf if idle or full or unapproved or blocked else self.health.next_try
 
     def sent(self, move: Move, now: float) -> None:
@@ -193,15 +151,14 @@ class Loop:
         self._withdraw(self.out.pop(move.id))
 
     def finish(self, outcome: Outcome, now: float) -> Outcome:
-        """Ends a move. Gives the outcome as it counts: a reading without a limited output has failed."""
+        """Ends a move. Gives the outcome as it counts: a flawed reading has failed."""
         pending = self.out.pop(outcome.id)
         move = pending.move
         if isinstance(outcome, Measured):
-            if move.id == self._newest:
+            if flaw := self._flaw(move, outcome):
+                outcome = Failed(move.id, Cause.MALFORMED, flaw, outcome.outputs)
+            elif move.id == self._newest:
                 self.knowledge.guard.confirm(move.x, outcome.applied, self.spec.variables)
-            if missing := [name for name in self.spec.limits if name not in outcome.outputs]:
-                why = f"the reading has no finite output {missing[0]!r}, which a limit needs"
-                outcome = Failed(move.id, Cause.MALFORMED, why, outcome.outputs)
         if isinstance(outcome, Failed):
             self._withdraw(pending)
             self.health.failed(outcome)
@@ -249,7 +206,7 @@ class Loop:
 
     def can_stop(self, now: float) -> bool:
         """Whether the plant is where it should be left, or cannot be brought there."""
-        if self.errand is None or self._has_arrived(self.errand):
+        if self.errand and self._has_arrived(self.errand):
             return True
         return not self.out and self.next_try() > now
 
@@ -272,8 +229,18 @@ class Loop:
 
     def checkpoint(self) -> Checkpoint:
         return self.knowledge.checkpoint().model_copy(
-            update={"bounds": dict(self.bounds), "mode": self.mode, "why": self.why}
+            update={"info": self.terms.info, "bounds": self.terms.bounds, "mode": self.mode, "why": self.why}
         )
+
+    def _flaw(self, move: Move, reading: Measured) -> str | None:
+        for name in self.spec.limits:
+            if name not in reading.outputs:
+                return f"the reading has no finite output {name!r}, which a limit needs"
+        for name, value in (reading.applied or {}).items():
+            axis = self.spec.variables.get(name)
+            if axis and axis.low < axis.high and abs(value - move.x[name]) > WILD * (axis.high - axis.low):
+                return f"the plant reports {name} = {value:g} for a setpoint of {move.x[name]:g}"
+        return None
 
     def _choose(self, learner: Learner) -> Pending:
         here = self.knowledge.guard.last

@@ -38,6 +38,10 @@ class Spec(BaseModel):
     def has_step_limit(self) -> bool:
         return any(axis.max_step is not None for axis in self.variables.values())
 
+    def problem(self) -> dict[str, Any]:
+        """All that the optimizer depends on, once it has readings."""
+        return self.model_dump(exclude={"max_in_flight": True, "variables": {"__all__": {"start", "unit"}}})
+
     def inside(self, x: Point) -> Point:
         """The nearest point within the bounds. A variable that `x` lacks is put at its home."""
         return {

@@ -151,7 +151,7 @@ CHECKPOINT_STEPS = (
     "INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)",
     _prune("moves", "AND seq < ?"),
     _prune("estimates"),
-    _prune("events", f"AND kind != 'info' AND seq != {_newest('state')}"),
+    _prune("events", f"AND seq NOT IN ({_newest('info')}, {_newest('state')})"),
 )
 
 

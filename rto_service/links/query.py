@@ -92,7 +92,9 @@ def _outcome(reply: Reply, sent: Point) -> Outcome:
     if reply.error or (reply.value is None and reply.error is not None):
         return Failed(reply.id, Cause.ERROR, f"the plant answered: {str(reply.error)[:MAX_TEXT]}", outputs)
     if reply.value is None:
-        return Failed(reply.id, Cause.MALFORMED, "the reply has neither a value nor an error", outputs)
+        return Failed(
+            reply.id, Cause.MALFORMED, "the plant replied with neither a value nor an error", outputs
+        )
     if not _is_finite(reply.value):
         return Failed(reply.id, Cause.NON_FINITE, f"the reply has a non-finite value, {reply.value}", outputs)
     applied = {name: reply.x.get(name, value) for name, value in sent.items()} if reply.x else sent

@@ -59,7 +59,7 @@ class Loop:
         self.status, self._heard = status, now
         if status.time and retained:
             self._heard = self._our_time(status.time, now)
-        elif status.time:
+        elif status.time and status.state is not State.LOST:  # a will bears the time of the start
             skew = now - _seconds(status.time)
             self._skew = skew if abs(skew) > CLOCK_TOLERANCE else 0.0
         self._enter(status.state, now)

@@ -5,8 +5,16 @@ import contextlib
 
 from rto_service.config.broker import Broker
 from rto_service.errors import RunError
-from rto_service.mqtt.session import Incoming, connect
-from rto_service.protocol import BadPayloadError, Command, LoopTopics, ProposedMove, Response, Status, decode
+from rto_service.mqtt.session import BrokerError, Incoming, connect
+from rto_service.protocol import (
+    BadPayloadError,
+    Command,
+    LoopTopics,
+    Response,
+    Status,
+    decode,
+    loop_name,
+)
 
 RESPONSE_TIME = 5.0  # seconds
 
@@ -33,16 +41,16 @@ async def send_command(broker: Broker, topics: LoopTopics, command: Command) -> 
     )
 
 
-async def proposed_move(broker: Broker, topics: LoopTopics) -> ProposedMove:
-    """The move that waits for approval now. Raises RunError if there is none."""
-    heard: list[Incoming] = []
+async def read_statuses(broker: Broker, prefix: str) -> dict[str, Status]:
+    """Each loop's retained status, as far as this user may read them."""
+    statuses = {}
+
+    def on_status(message: Incoming) -> None:
+        with contextlib.suppress(BadPayloadError):
+            statuses[loop_name(message.topic)] = decode(Status, message.payload)
+
     async with connect(broker) as session:
-        await session.subscribe(topics.status, heard.append)
-        await session.sync()
-    try:
-        status = decode(Status, heard[-1].payload if heard else b"")
-    except BadPayloadError:
-        raise RunError(f"no status on {topics.status}; is the loop running?") from None
-    if status.move is None:
-        raise RunError(f"no move is awaiting approval: the loop is {status.state}")
-    return status.move
+        with contextlib.suppress(BrokerError):
+            await session.subscribe(LoopTopics.of("+", prefix).status, on_status)
+            await session.sync()
+    return statuses

@@ -1,21 +1,44 @@
-"""A broker for trials and demos, from amqtt."""
+"""A broker for trials and demos: amqtt, with two of its faults mended."""
 
+import asyncio
 import logging
 import warnings
+from typing import Any
+
+from amqtt.broker import Broker
+from amqtt.errors import BrokerError
 
 from rto_service.errors import RunError
 
 
+class _MendedBroker(Broker):  # type: ignore[misc]
+    async def _publish_retained_messages_for_subscription(self, subscription: Any, session: Any) -> None:
+        # amqtt sends a new client what matches anybody's subscription, which crashes a simple plant.
+        if any(
+            each.client_id == session.client_id for each, _ in self._subscriptions.get(subscription[0], ())
+        ):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+    async def _client_message_loop(self, client_session: Any, handler: Any) -> None:
+        # amqtt drops what a client published just before it left, such as its `stopped` status.
+        wait_disconnect = handler.wait_disconnect
+
+        async def after_its_last_message() -> Any:
+            packet = await wait_disconnect()
+            await asyncio.sleep(0.01)
+            while not client_session.delivered_message_queue.empty():  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+            return packet
+
+        handler.wait_disconnect = after_its_last_message
+        await super()._client_message_loop(client_session, handler)
+
+
 async def start_broker(host: str, port: int) -> object:
     """Serves until the process ends, since amqtt's own shutdown can hang. Keep a reference to the result."""
-    logging.getLogger("amqtt").setLevel(logging.CRITICAL)
-    logging.getLogger("transitions").setLevel(logging.CRITICAL)
-    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+    logging.disable(logging.CRITICAL)
     warnings.simplefilter("ignore")
-    from amqtt.broker import Broker
-    from amqtt.errors import BrokerError
-
-    broker = Broker(
+    broker = _MendedBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{host}:{port}"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},

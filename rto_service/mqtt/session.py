@@ -121,7 +121,7 @@ class Session:
     def _route(self, message: MQTTMessage) -> None:
         incoming = Incoming(message.topic, bytes(message.payload), bool(message.retain))
         try:
-            # By filter, since amqtt also delivers retained messages that nobody asked for.
+            # By filter, since a stock amqtt also delivers retained messages that nobody asked for.
             for handler in self._handlers.iter_match(incoming.topic):  # type: ignore[no-untyped-call]
                 handler(incoming)
         except Exception as error:

@@ -26,6 +26,8 @@ from rto_service.service.publisher import Publisher
 from rto_service.service.recorder import CLAIMING, CONNECTING, Recorder
 from rto_service.service.restore import restore
 
+LAST_REPLIES = 0.5  # seconds that a stop waits for the moves that are out
+
 
 class Driver:
     """Every event ends in `_step`, which sends the moves that are due and publishes what has changed."""
@@ -73,7 +75,7 @@ class Driver:
         self.loop.begin_stop()
         self._step()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self.loop.config.stop_timeout):
+            async with asyncio.timeout(self.loop.config.stop_timeout if self.loop.errand else LAST_REPLIES):
                 await self._halted.wait()
         self.loop.end_stop()
         self._abandon_moves("the service stopped")
@@ -120,7 +122,8 @@ class Driver:
         self._alarm.set()
 
     def on_link_message(self, message: Incoming) -> None:
-        self._step(self.link.receive(message.topic, message.payload, message.retained, self.now()))
+        if not self.loop.stopped:
+            self._step(self.link.receive(message.topic, message.payload, message.retained, self.now()))
 
     def on_plant_info(self, info: PlantInfo | None, fault: str | None, others: Collection[str] = ()) -> None:
         self.recorder.dropped(self.loop.plant_info(info, others))

@@ -6,6 +6,7 @@ import time
 from rto_service.control.events import Failed, Move, Outcome
 from rto_service.control.loop import Loop
 from rto_service.control.spec import Spec
+from rto_service.control.state import state_of
 from rto_service.mqtt import Incoming, Session
 from rto_service.protocol import (
     HEARTBEAT,
@@ -93,7 +94,7 @@ class Publisher:
             self._update_info(now)
         if (self._samples or self._estimate_is_stale) and (now >= self._next_estimate or loop.stopped):
             self._update_readings(now)
-        state, move = loop.state(), loop.proposal.move if loop.proposal else None
+        state, move = state_of(loop), loop.proposal.move if loop.proposal else None
         if state != self._state:
             self._recorder.state(*state, now)
         self._state, saying = state, (state, move, self.drives, self.session)

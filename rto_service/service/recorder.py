@@ -128,7 +128,7 @@ class Recorder:
     def checkpoint_if_due(self, now: float) -> None:
         """One is due at once for any change that replaying the moves would not bring back."""
         loop = self._loop
-        marks = (loop.mode, loop.why, loop.knowledge.learner, loop.bounds)
+        marks = (loop.mode, loop.why, loop.knowledge.learner, loop.terms.bounds)
         aged = self._moves_since and now - self._checkpoint_time > CHECKPOINT_SECONDS
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:
             return

@@ -7,7 +7,7 @@ import time
 
 from rto_service.control.claims import Claim, Claimant
 from rto_service.mqtt import Session, Will, stay_connected
-from rto_service.protocol import State, Status
+from rto_service.protocol import State, Status, utc
 from rto_service.service.driver import Driver
 from rto_service.service.inbox import Inbox
 from rto_service.service.lookout import Lookout
@@ -28,7 +28,12 @@ class Tenure:
 
     async def hold(self) -> None:
         driver = self._driver
-        will = Status(state=State.LOST, reason="the service's connection died", instance=driver.instance)
+        will = Status(
+            state=State.LOST,
+            reason="the service's connection died",
+            instance=driver.instance,
+            time=utc(time.time()),
+        )
         self._lookout.listeners.add(self._on_status)
         try:
             while True:

@@ -8,6 +8,7 @@ from rto_service.control.checkpoint import Checkpoint
 from rto_service.control.commands import obey
 from rto_service.control.events import Cause, Failed, Measured
 from rto_service.control.loop import Loop
+from rto_service.control.state import state_of
 from rto_service.protocol import Command, PlantInfo
 
 STEPPED = {
@@ -42,11 +43,11 @@ class Rig:
 
     @property
     def state(self):
-        return self.loop.state()[0]
+        return state_of(self.loop)[0]
 
     @property
     def reason(self):
-        return self.loop.state()[1]
+        return state_of(self.loop)[1]
 
     @property
     def estimate(self):

@@ -1,5 +1,6 @@
 import pytest
 
+from rto_service.control.state import state_of
 from rto_service.errors import UsageError
 from tests.service.rig import STEPPED, Rig, largest_step
 
@@ -23,11 +24,11 @@ def test_a_pause_lasts_across_a_restart_until_resumed(rig):
 def test_going_to_a_place_walks_there_and_pauses(rig, place):
     target = {"a": 1, "b": 4} if place == "start" else rig.estimate.x
     rig.command(f"go-to-{place}")
-    assert rig.loop.state() == ("tracking", f"going to the {place}")
+    assert state_of(rig.loop) == ("tracking", f"going to the {place}")
     assert rig.run(100) < 30
     assert rig.sent[-1] == target
     assert largest_step(rig.sent) <= 0.5
-    assert rig.loop.state() == ("paused", f"at the {place}")
+    assert state_of(rig.loop) == ("paused", f"at the {place}")
 
 
 def test_a_walk_is_given_up_when_the_plant_does_not_follow(rig):

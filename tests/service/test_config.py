@@ -144,3 +144,8 @@ def test_a_password_comes_from_the_environment_or_a_file(tmp_path, monkeypatch):
     with pytest.raises(UsageError, match="password_env") as refusal:
         BrokerConfig(username="u", password_env="hunter2").resolve()
     assert "hunter2" not in str(refusal.value)
+
+
+def test_the_manuals_example_is_valid(load):
+    (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/configuration.md").read_text("utf-8"), re.S)
+    assert list(load(example).loops) == ["reactor", "dryer"]

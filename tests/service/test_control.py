@@ -1,6 +1,7 @@
 import pytest
 
 from rto_service.control.events import Cause, Measured
+from rto_service.control.state import state_of
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantInfo
 from tests.service.rig import STEPPED, Rig, bowl, distance, largest_step
@@ -44,7 +45,7 @@ def test_the_status_says_when_no_point_keeps_the_limits():
     rig = Rig(limits={"g": {"min": 50}})
     rig.run(30)
     assert not rig.estimate.feasible
-    assert rig.loop.state() == ("tracking", "no point that keeps the limits is known")
+    assert state_of(rig.loop) == ("tracking", "no point that keeps the limits is known")
 
 
 def test_a_reading_without_a_limited_output_is_a_failure():
@@ -96,7 +97,7 @@ def test_a_silent_plant_is_not_explored_and_the_loop_recovers():
     measured = rig.sent[-1]
     for _ in range(6):
         rig.fail(rig.send())
-    assert rig.loop.state() == ("holding", "a timeout")
+    assert state_of(rig.loop) == ("holding", "a timeout")
     assert rig.sent[-4:] == [measured] * 4
     assert (rig.run(1), rig.state) == (1, "tracking")
 
@@ -183,7 +184,7 @@ def test_on_stop_walks_to_the_chosen_place(place):
     rig.loop.end_stop()
     assert rig.sent[-1] == target
     assert largest_step(rig.sent) <= 0.5
-    assert rig.loop.state() == ("stopped", f"left the plant at the {place}")
+    assert state_of(rig.loop) == ("stopped", f"left the plant at the {place}")
 
 
 def test_on_stop_never_moves_a_paused_plant():
@@ -244,3 +245,34 @@ def test_a_moved_limit_keeps_the_readings():
     rig.run(300)
     assert rig.restart(limits={"g": {"max": 5.5}}) == []
     assert rig.estimate.x["a"] < 5.6
+
+
+def test_a_start_that_the_plant_gives_late_beats_moves_that_nobody_answered():
+    rig = Rig(variables=FREE)
+    rig.fail(rig.send())
+    rig.loop.plant_info(PlantInfo(variables=STEPPED))
+    assert rig.send().x == {"a": 1, "b": 4}
+
+
+def test_the_plants_info_outlives_a_restart_under_the_same_config():
+    rig = Rig(variables=FREE, info={"variables": STEPPED, "limits": {"g": {"max": 4}}})
+    rig.run(20)
+    spec, rig.info = rig.loop.spec, None
+    assert (rig.restart(), rig.loop.spec) == ([], spec)
+    rig.restart(variables={"a": {"low": 0, "high": 9}})
+    assert list(rig.loop.spec.variables) == ["a"]
+
+
+def test_an_info_that_only_reports_a_new_start_does_not_disturb_the_search():
+    rigs = [Rig(variables=FREE), Rig(variables=FREE)]
+    for rig in rigs:
+        rig.run(20)
+    rigs[0].loop.plant_info(PlantInfo(variables={"a": FREE["a"] | {"start": 3}}))
+    for rig in rigs:
+        rig.run(20)
+    assert rigs[0].sent == rigs[1].sent
+
+
+def test_a_wild_reported_position_is_no_reading():
+    rig = Rig()
+    assert "a = 1e+30" in rig.answer(rig.send(), applied={"a": 1e30, "b": 4}).why

@@ -51,3 +51,12 @@ def test_reconnecting_backs_off_to_five_seconds_at_most():
     assert waits == sorted(waits)
     assert waits[0] < 0.2
     assert 4 < waits[-1] <= 5
+
+
+async def test_what_a_client_publishes_just_before_it_leaves_arrives(broker, listen):
+    probe = listen(broker)
+    async with connect(find_broker(broker.url)) as session:
+        for number in range(200):
+            session.publish("count", b"%d" % number)
+    probe.wait("count", lambda number: number == 199)
+    assert probe.messages("count") == list(range(200))
