@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from simulators.bench import drift_run, ours, peers, statistics, tuning, workers
 from simulators.bench.drift_problems import PROBLEMS, build
-from simulators.bench.drift_run import REGRET, TRACKING_ERROR
+from simulators.bench.drift_run import READ_EVERY, REGRET, TRACKING_ERROR
 from simulators.bench.ours import PREDICT, PREDICT_LOCAL, TRACK, TRACK_BEST_RECENT
 from simulators.bench.peers import PEERS, RANDOM
 from simulators.bench.report import Cell, Report, Table, Target, count, judge, number
@@ -47,11 +47,12 @@ def run(request: Request) -> Report:
 
 def _one_run(problem: str, name: str, seed: int, evaluations: int) -> dict[str, Outcome]:
     if name not in PEERS:
-        return drift_run.score(drift_run.trace(problem, name, seed, evaluations))
+        return drift_run.score(drift_run.trace(problem, name, seed, evaluations, every=READ_EVERY))
     outcomes = {}
     for score in (TRACKING_ERROR, REGRET):
         settings = tuning.tuned()[problem, name, score].settings
-        outcomes[score] = drift_run.score(drift_run.trace(problem, name, seed, evaluations, settings))[score]
+        trace = drift_run.trace(problem, name, seed, evaluations, settings, READ_EVERY)
+        outcomes[score] = drift_run.score(trace)[score]
     return outcomes
 
 
@@ -65,7 +66,8 @@ def _method(request: Request, evaluations: int) -> str:
     return (
         f"Means of {count(request.runs, 'run')} of {evaluations:,} evaluations; the first "
         f"{drift_run.unscored(evaluations)} are not scored. All get the same start and the same noise. "
-        f"{about_peers} Each 1% past a limit adds {REACTOR_PRICE:g} to the cost."
+        f"{about_peers} Every {READ_EVERY}th estimate is read. Each 1% past a limit adds {REACTOR_PRICE:g} "
+        "to the cost."
     )
 
 

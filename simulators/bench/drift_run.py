@@ -8,6 +8,7 @@ from simulators.bench.scores import Outcome
 
 EVALUATIONS = 1000
 UNSCORED = 100
+READ_EVERY = 7  # Fitting an estimate is dear. 7 divides no round, population or restart period.
 TRACKING_ERROR, REGRET = "tracking error", "regret"
 
 

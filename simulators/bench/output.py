@@ -16,7 +16,7 @@ from rich.text import Text
 from rto_service.errors import RunError, UsageError
 from simulators.bench import page
 from simulators.bench.peers import PACKAGES
-from simulators.bench.report import Cell, Mean, Report, Table, is_numeric, text
+from simulators.bench.report import Cell, Mean, Report, Table, about_verdicts, is_numeric, text
 from simulators.bench.suites import Request
 
 VERDICT_STYLES = {True: "bold green", False: "bold red", None: "yellow"}
@@ -113,7 +113,7 @@ def _print(console: Console, report: Report) -> None:
             verdict = Text(target.verdict, VERDICT_STYLES[target.met])
             targets.add_row(verdict, Text.assemble(f"{target.claim}: ", (target.measured, "bold")))
         console.print(targets)
-        console.print()
+        console.print(about_verdicts(report), style="dim")
 
 
 def _grid(table: Table, room: int) -> rich.table.Table:

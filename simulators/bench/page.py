@@ -10,7 +10,7 @@ from string import Template
 from plotly.offline import get_plotlyjs
 
 from simulators.bench import ours, peers
-from simulators.bench.report import Cell, Chart, Mean, Report, Table, is_numeric, number, text
+from simulators.bench.report import Cell, Chart, Mean, Report, Table, about_verdicts, is_numeric, number, text
 
 # The usual contenders look the same on every page.
 COLOURS = {
@@ -53,7 +53,8 @@ def _targets(report: Report) -> str:
         f"<td>{escape(target.claim)}</td><td><b>{escape(target.measured)}</b></td></tr>"
         for target in report.targets
     )
-    return f'<section><h2>Targets</h2><table class="targets">{rows}</table></section>' if rows else ""
+    note = f'<p class="note">{about_verdicts(report)}</p>'
+    return f'<section><h2>Targets</h2>{note}<table class="targets">{rows}</table></section>' if rows else ""
 
 
 def _table(table: Table) -> str:

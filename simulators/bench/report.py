@@ -69,6 +69,12 @@ class Report:
     targets: Sequence[Target] = ()
 
 
+def about_verdicts(report: Report) -> str:
+    if all(target.met is not None for target in report.targets):
+        return ""
+    return "A partial run differs from the target's own test in its length, problems, runs, peers or cores."
+
+
 def judge(claim: str, measured: str, met: bool, *, whole: bool) -> Target:
     return Target(claim, measured, bool(met) if whole else None)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from simulators.bench import drift_run, ours, paper_run, statistics, workers
-from simulators.bench.drift_run import REGRET, TRACKING_ERROR
+from simulators.bench.drift_run import READ_EVERY, REGRET, TRACKING_ERROR
 from simulators.bench.ours import FIND, PREDICT, TRACK
 from simulators.bench.peers import RANDOM
 from simulators.bench.report import Report, Target, count, judge, number
@@ -13,7 +13,6 @@ from simulators.bench.suites import Request
 from simulators.problems import FUNCTIONS
 
 EVALUATIONS = 2000
-READ_EVERY = 3  # shares no factor with the round of 20, so every phase of a round is read as often
 
 
 def run(request: Request) -> Report:
@@ -28,7 +27,7 @@ def run(request: Request) -> Report:
     method = (
         f"Means of {count(request.runs, 'run')} of {evaluations:,} evaluations; the first "
         f"{drift_run.unscored(evaluations)} are not scored. Time ticks every 20 evaluations; there is "
-        "no noise and no start point. Every third estimate is read. Each 1% past a limit adds "
+        f"no noise and no start point. Every {READ_EVERY}th estimate is read. Each 1% past a limit adds "
         f"{FUNCTION_PRICE:g} to the cost."
     )
     return Report(

@@ -16,13 +16,12 @@ import numpy as np
 from rto_service.errors import UsageError
 from simulators.bench import drift_run, peers, workers
 from simulators.bench.drift_problems import PROBLEMS
-from simulators.bench.drift_run import REGRET, TRACKING_ERROR
+from simulators.bench.drift_run import READ_EVERY, REGRET, TRACKING_ERROR
 from simulators.bench.report import Cell, Report, Table
 from simulators.bench.suites import Request
 
 SEED_OFFSET = 1_000_000  # keeps the tuning's seeds apart from those that are scored
 FINALISTS = 4
-READ_EVERY = 7
 COLUMNS = ("problem", "peer", "score", "settings", "mean")
 
 Entry = tuple[str, str, str]  # a problem, a peer, and its settings as text
