@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def watch(
-    loop: Annotated[str | None, typer.Argument(metavar="[LOOP]", help="Default: every loop.")] = None,
+    loop: Annotated[str | None, typer.Argument(metavar="LOOP", help="Default: every loop.")] = None,
     broker: BrokerOption = None,
     prefix: PrefixOption = "rto",
     duration: DurationOption = None,

@@ -53,7 +53,10 @@ class Digest:
         return [row[0] for stretch in self._stretches("moves") if (row := self._one(query, *stretch))]
 
     def first_value(self) -> float | None:
-        """The objective at the loop's first reading, unless retention has dropped that."""
+        """The objective at the loop's first reading. The checkpoint keeps it after its move is dropped."""
+        saved = self._one("SELECT json_extract(data, '$.loop.landmarks.first_value') FROM checkpoint")
+        if saved and saved[0] is not None:
+            return float(saved[0])
         row = self._one("SELECT evaluation, value FROM moves WHERE value IS NOT NULL ORDER BY seq LIMIT 1")
         return row[1] if row and row[0] == 1 else None
 

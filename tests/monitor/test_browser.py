@@ -115,7 +115,7 @@ def test_strangers_text_stays_text_and_the_buttons_send_what_is_shown(
             answer = {
                 "id": json.loads(seen.payload)["id"],
                 "ok": False,
-                "error": f"{len(probe.seen)}{HOSTILE}",
+                "error": HOSTILE,
             }
             probe.publish(f"rto/{name}/response", answer)
 
@@ -144,7 +144,7 @@ def test_strangers_text_stays_text_and_the_buttons_send_what_is_shown(
     press(page, "Set bounds")
     page.get_by_label("High").fill("7.5")
     press(page, "Send")
-    expect(page.locator("#answer")).to_contain_text("Set bounds failed")
+    expect(page.locator("#answer")).to_contain_text(f"Set bounds, {name}: {HOSTILE}")
     assert [command | {"id": ""} for command in probe.messages(f"rto/{name}/command")] == [
         {"id": "", "action": "approve", "move": "m7"},
         {"id": "", "action": "set-bounds", "variable": HOSTILE, "low": 0, "high": 7.5},

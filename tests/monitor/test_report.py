@@ -4,9 +4,11 @@ import re
 
 import pytest
 
+from rto_service.control.checkpoint import Checkpoint, Landmarks
 from rto_service.errors import RunError, UsageError
 from rto_service.monitor import digest
 from rto_service.monitor.report import write_report
+from rto_service.service.restore import Saved
 from tests.monitor.histories import enter, fail, read, running
 from tests.monitor.messages import NOW
 
@@ -74,10 +76,14 @@ def test_a_loop_that_never_moved_still_gets_a_report(tmp_path):
     assert "Moves 0 Readings 0" in report(tmp_path)[0]
 
 
-def test_no_gain_is_claimed_once_the_first_reading_has_been_dropped(tmp_path):
+def test_once_the_first_reading_is_dropped_the_gain_comes_from_the_checkpoint_or_is_left_out(tmp_path):
     with running(tmp_path) as journal:
-        read(journal, 500)
-    assert "Gain" not in report(tmp_path)[0]
+        read(journal, 501)
+        journal.commit()
+        assert "Gain" not in report(tmp_path)[0]
+        saved = Saved(loop=Checkpoint(landmarks=Landmarks(first_value=400)))
+        journal.checkpoint(NOW, saved.model_dump_json())
+    assert "Gain over start +50%" in report(tmp_path)[0]
 
 
 def test_a_wrong_name_or_place_is_refused_and_the_history_is_never_overwritten(tmp_path):

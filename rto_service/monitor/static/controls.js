@@ -57,9 +57,9 @@ async function press(button) {
     const { variable, low, high } = form.elements;
     Object.assign(command, { variable: variable.value, low: low.valueAsNumber, high: high.valueAsNumber });
   }
-  tell(`${label}: sending…`, "");
+  tell(`${label}, ${loop.name}: sending…`, "");
   const { ok, error } = await sendCommand(loop.name, command);
-  tell(ok ? `${label}: accepted by ${loop.name}` : `${label} failed for ${loop.name}: ${error}`, ok ? "passing" : "bad");
+  tell(`${label}, ${loop.name}: ${ok ? "accepted" : error}`, ok ? "passing" : "bad");
 }
 
 function tell(text, tone) {

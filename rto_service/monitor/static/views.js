@@ -3,6 +3,7 @@ import { byId, element, setText, showEach } from "./dom.js";
 
 const words = (...parts) => parts.filter(Boolean).join(" ");
 const phrases = (...parts) => parts.filter(Boolean).join(" · ");
+const byName = new Intl.Collator("en", { numeric: true }).compare;
 const BROKEN_LIMIT = "The estimate breaks a limit: no point that keeps them is known.";
 
 function showState(pill, state) {
@@ -39,7 +40,7 @@ function updateCard(card, loop) {
 export function showLoops(loops) {
   const wanted = byId("filter").value.trim().toLowerCase();
   const matching = loops.filter((loop) => `${loop.name} ${loop.state}`.toLowerCase().includes(wanted));
-  matching.sort((a, b) => b.urgent - a.urgent);
+  matching.sort((a, b) => b.urgent - a.urgent || byName(a.name, b.name));
   showEach(byId("cards"), matching, (loop) => loop.name, makeCard, updateCard);
   const states = [...new Set(loops.map((loop) => loop.state))].sort();
   const makeChip = (state) => {
