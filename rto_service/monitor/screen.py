@@ -61,7 +61,8 @@ def screen(board: Board, name: str | None, now: float, width: int, height: int) 
     spare = room // max(1, len(loops)) - PANEL_LINES
     needed = max((len(loop.estimate.x) for loop in loops if loop.estimate), default=0)
     if spare >= min(needed, PANEL_VARIABLES):
-        parts += [_panel(glance(board, loop, now, max(1, spare)), loop, min(width, 110)) for loop in loops]
+        width = min(width - 3, 110)  # an echoed ^C must not wrap the last line
+        parts += [_panel(glance(board, loop, now, max(1, spare)), loop, width) for loop in loops]
     elif loops:
         parts += _rows(board, loops, now, width, max(1, room - 2))
     if board.ignored:
