@@ -3,8 +3,12 @@
 from collections import deque
 from collections.abc import Sequence
 
+import numpy as np
+
 from rto_service.optimizers.parts import Estimate, Reading
 from rto_service.optimizers.ranking import Ranking
+
+OUTSIDE = 0.51  # from the middle; a readback may stray a little past a bound
 
 
 class BestRecent:
@@ -20,7 +24,10 @@ class BestRecent:
         rank = Ranking()
         for reading in self._readings:
             rank.see(reading)
-        best = min(reversed(self._readings), key=rank)
+        best = min(
+            reversed(self._readings),
+            key=lambda each: (np.abs(each.x - 0.5).max(initial=0) > OUTSIDE, rank(each)),
+        )
         return Estimate(best.x, best.cost, feasible=bool((best.margins >= 0).all()))
 
     def memory(self) -> Sequence[Reading]:

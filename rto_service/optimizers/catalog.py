@@ -14,6 +14,7 @@ from rto_service.optimizers.best_recent import BestRecent
 from rto_service.optimizers.box import Box
 from rto_service.optimizers.colony import Colony
 from rto_service.optimizers.fitted import Fitted
+from rto_service.optimizers.guided import Guided
 from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change, wander
 from rto_service.optimizers.optimizer import Optimizer
 from rto_service.optimizers.parts import Estimator, Search, Setup, Vector
@@ -31,27 +32,31 @@ from rto_service.optimizers.solo import RestartedSimplex, Still
 Build = Callable[[Setup, Any], tuple[Search, Estimator]]
 
 
-def _estimator(setup: Setup, settings: Settings) -> Estimator:
-    return Fitted(setup) if settings.estimator == "fitted" else BestRecent()
+def _with_estimator(search: Search, setup: Setup, settings: Settings) -> tuple[Search, Estimator]:
+    if settings.estimator == "best-recent":
+        return search, BestRecent()
+    fitted = Fitted(setup)
+    return Guided(search, fitted, setup.dimensions), fitted
 
 
 def _hybrid(local_search: LocalSearch, resize: Callable[[Vector, float], float]) -> Build:
     def build(setup: Setup, settings: HciacSettings) -> tuple[Search, Estimator]:
         settings = settings.resolved()
-        return Colony(setup, settings, Hybrid(settings, local_search, resize)), _estimator(setup, settings)
+        colony = Colony(setup, settings, Hybrid(settings, local_search, resize))
+        return _with_estimator(colony, setup, settings)
 
     return build
 
 
 def _ciac(setup: Setup, settings: CiacSettings) -> tuple[Search, Estimator]:
-    return Colony(setup, settings, wander), _estimator(setup, settings)
+    return _with_estimator(Colony(setup, settings, wander), setup, settings)
 
 
 def _alone(local_search: LocalSearch) -> Build:
-    return lambda setup, settings: (
-        RestartedSimplex(setup, settings, local_search),
-        _estimator(setup, settings),
-    )
+    def build(setup: Setup, settings: SimplexSettings) -> tuple[Search, Estimator]:
+        return _with_estimator(RestartedSimplex(setup, settings, local_search), setup, settings)
+
+    return build
 
 
 _FROM_THE_PAPER: dict[str, tuple[type[BaseModel], Build]] = {
@@ -77,7 +82,7 @@ def make_optimizer(
     """An optimizer over `bounds`, a (low, high) pair for each variable. Equal bounds fix a variable.
 
     With `start`, the first trial is that point. With `max_step`, in the variables' own units, no trial
-    is further than that from the one before. A wrong argument raises `UsageError`, which is a `ValueError`.
+    is further than that from the one before. A wrong argument raises `UsageError`, a `ValueError`.
     """
     checked = check_settings(name, settings)
     box = Box(bounds)

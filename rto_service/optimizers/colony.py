@@ -15,6 +15,7 @@ from rto_service.optimizers.turns import Turns
 
 Moves = Generator[Vector, Reading | None, None]
 STACK_DEPTH = 3
+ARRIVED = 0.25  # of the visible zone
 FARTHEST_WALK = 10  # steps from home to a random place
 
 
@@ -112,7 +113,7 @@ class Colony:
 
     def draw_zone(self) -> float:
         settings = self._settings
-        usual = 1 / math.sqrt(2 * self.setup.dimensions * settings.ants)
+        usual = 1 / (2 * math.sqrt(settings.ants))  # the paper's S / (n √η), always with n = 2
         mean = usual if settings.zone_mean is None else settings.zone_mean
         sd = usual if settings.zone_sd is None else settings.zone_sd
         return min(max(abs(self._rng.normal(mean, sd)), settings.min_zone), 1.0)
@@ -125,13 +126,18 @@ class Colony:
             if self._steps % len(self.ants) == 0:
                 self.spots.evaporate()
             if self.responds(ant.stimulus, settings.channel_threshold, settings.channel_power):
-                lead = self.spots.gravity_centre(ant.place, ant.zone)
+                lead = self._read_spots(ant)
             else:
                 lead = self._read_messages(ant)
             if lead is None:
                 yield from self._initiative(self, ant)
             else:
                 yield from self.move(ant, lead)
+
+    def _read_spots(self, ant: Ant) -> Vector | None:
+        """A centre that a random move could reach is no news, and is not worth an evaluation."""
+        centre = self.spots.gravity_centre(ant.place, ant.zone)
+        return None if centre is None or math.dist(centre, ant.place) < ARRIVED * ant.zone else centre
 
     def _read_messages(self, ant: Ant) -> Vector | None:
         while ant.messages and not ant.scout:

@@ -1,4 +1,4 @@
-"""The default estimate: from a good recent reading, go toward the optimum of a fit for as far as it is sure."""
+"""The default estimate: from a good recent reading, go toward a fit's optimum for as far as it is sure."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,8 @@ WINDOW = 10  # likewise: the readings that speak for the present
 STEPPED_WINDOW = 25  # under step limits, the plant is away from the best place for longer
 MOST_READINGS, MOST_NUMBERS = 600, 32_000
 REACH = 1.5  # times the radius of the readings behind the fit
-CAUTION = 2  # doubts added to a predicted cost
+CAUTION = 2  # doubts added to a predicted cost, and aimed inside a limit
+MOST_GAIN = 0.2  # below the anchor, as a share of how far the window's costs reach above it
 FRACTIONS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1])[:, None]
 
 
@@ -67,16 +68,18 @@ class Fitted:
         surface = Surface(recent, anchor.x, self._window)
         limited = recent.outputs.shape[1] > 1
         backoff = surface.predict(np.zeros((1, len(anchor.x))))[1][0, 1:] if limited else np.empty(0)
-        steps = FRACTIONS * lowest(surface, anchor.x, REACH * surface.radius, backoff)
+        steps = FRACTIONS * lowest(surface, anchor.x, REACH * surface.radius, CAUTION * backoff)
         values, doubts = surface.predict(steps)
 
         # A cost far below all that was measured is the polynomial's fancy.
-        costs = np.maximum(values[:, 0], -0.5 * _median(np.abs(recent.outputs[-self._window :, 0])))
+        costs = np.maximum(
+            values[:, 0], -MOST_GAIN * _quantile(np.abs(recent.outputs[-self._window :, 0]), 0.9)
+        )
         feared = costs + CAUTION * doubts[:, 0]
-        # Noise averages out in a fit, but a wrong shape does not: to leave the anchor, the gain must exceed it.
+        # Noise averages out in a fit, but a wrong shape does not: a step must gain more than that.
         misfit = max(float(surface.error[0]) - 2 * _repeatability(recent, 2 * self._window), 0)
         feared[0] -= misfit
-        violations = np.maximum(doubts[:, 1:] / 2 - values[:, 1:], 0).sum(axis=1)
+        violations = np.maximum(doubts[:, 1:] - values[:, 1:], 0).sum(axis=1)
         best = np.lexsort((feared, violations))[0]
 
         if (values[best, 1:] >= 0).all():
@@ -96,8 +99,8 @@ def _repeatability(recent: Recent, count: int) -> float:
     order = np.argsort(keys, kind="stable")
     keys, costs = keys[order], costs[order]
     changes = np.abs(costs[1:] - costs[:-1])[keys[1:] - keys[:-1] < 1e-12]
-    return _median(changes) if len(changes) >= 3 else np.inf
+    return _quantile(changes, 0.5) if len(changes) >= 3 else np.inf
 
 
-def _median(numbers: Vector) -> float:
-    return float(np.sort(numbers)[len(numbers) // 2])  # a tenth of the time of np.median
+def _quantile(numbers: Vector, share: float) -> float:
+    return float(np.sort(numbers)[int(share * len(numbers))])  # np.quantile is many times slower

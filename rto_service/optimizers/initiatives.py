@@ -8,7 +8,7 @@ import numpy as np
 
 from rto_service.optimizers.colony import Ant, Colony, Moves
 from rto_service.optimizers.parts import Vector
-from rto_service.optimizers.settings import HciacSettings
+from rto_service.optimizers.settings import MANY_VARIABLES, HciacSettings
 from rto_service.optimizers.simplex import LocalSearch, regular_simplex
 
 
@@ -23,12 +23,14 @@ def smallest_change(distances: Vector, zone: float) -> float:
 
 
 def wander(colony: Colony, ant: Ant) -> Moves:
-    """CIAC: a random move, and word of it on both channels if it was a gain."""
-    before = ant.reading
+    """CIAC: a random move. A gain is made known on both channels, and after a loss the ant goes back."""
+    origin, before = ant.place, ant.reading
     yield from colony.move(ant, colony.around(ant))
     if colony.rank(ant.reading) < colony.rank(before):
         colony.send(ant.reading)
         colony.spots.deposit(ant.place, colony.quality(ant))
+    elif ant.reading is not before:
+        yield from colony.move(ant, origin)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Hybrid:
         edge = np.minimum(
             np.full(setup.dimensions, ant.zone), 1.0 if setup.max_step is None else setup.max_step
         )
-        budget = max(self.settings.local_evaluations, 2 * (setup.dimensions + 1))
+        budget = self.settings.local_evaluations * max(setup.dimensions, MANY_VARIABLES) // MANY_VARIABLES
         best = yield from self.local_search(regular_simplex(ant.place, edge, setup.rng), budget, colony.rank)
         if best is not None:
             colony.settle(ant, best)

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 
 from rto_service.names import choose
 
+MANY_VARIABLES = 10  # the paper's settings are for fewer
 ESTIMATORS = ("fitted", "best-recent")
 
 # Table 1 of the paper: the index, from intensification to diversification, to local evaluations ν and ants η.

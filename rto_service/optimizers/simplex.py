@@ -52,13 +52,11 @@ def dynamic_simplex(corners: Vector, budget: int, rank: Ranking) -> Probes:
 
 
 def _best_run(chain: list[Vertex], length: int) -> int:
-    """Where the simplex with the lowest mean starts, leaving out the old one at 0."""
-    failures = [float(vertex.reading is None) for vertex in chain]
-    violations, costs = zip(*((0.0, 0.0) if v.reading is None else v.rank for v in chain), strict=True)
-    return min(
-        range(1, len(chain) - length + 1),
-        key=lambda p: [sum(each[p : p + length]) for each in (failures, violations, costs)],
-    )
+    """Where the new simplex with the lowest mean starts: by failures, then violation, then cost."""
+    scores = np.array([(1.0, 0.0, 0.0) if v.reading is None else (0.0, *v.rank) for v in chain]) / len(chain)
+    # Sums of what each reflection changed, not of whole costs, so that an offset cannot round a tie away.
+    changes = (scores[length:] - scores[:-length]).cumsum(axis=0).tolist()
+    return 1 + int(changes.index(min(changes)))
 
 
 def nelder_mead(corners: Vector, budget: int, rank: Ranking) -> Probes:
@@ -97,7 +95,7 @@ class _Gauge:
     """Measures vertices and counts down the budget."""
 
     def __init__(self, corners: Vector, budget: int, rank: Ranking) -> None:
-        self.left = budget
+        self.left = max(budget, 2 * len(corners))  # enough to build the simplex and move it once
         self.size = float(np.abs(corners - corners[0]).max())
         self._rank = rank
         self._stopped_at: Reading | None = None

@@ -1,5 +1,6 @@
 """Searches without a colony: a simplex that starts again from its best point, and standing still."""
 
+from collections import deque
 from collections.abc import Generator, Hashable
 
 import numpy as np
@@ -11,6 +12,7 @@ from rto_service.optimizers.simplex import LocalSearch, regular_simplex
 
 MOST_SIMPLICES = 16
 EVALUATIONS_PER_VERTEX = 10
+NEWS = 10  # readings from outside the simplex that its next start may take over
 
 
 class RestartedSimplex:
@@ -20,12 +22,13 @@ class RestartedSimplex:
         vertices = setup.dimensions + 1
         self._rng = setup.rng
         self._local_search = local_search
-        self._budget = max(settings.local_evaluations or EVALUATIONS_PER_VERTEX * vertices, 2 * vertices)
+        self._budget = settings.local_evaluations or EVALUATIONS_PER_VERTEX * vertices
         self._edge = np.full(setup.dimensions, settings.size)
         if setup.max_step is not None:
             self._edge = np.minimum(self._edge, setup.max_step)
         self._base = setup.rng.random(setup.dimensions) if setup.start is None else setup.start
         self._rank = Ranking()
+        self._news: deque[Reading] = deque(maxlen=NEWS)
         self._lives: list[Generator[Vector, Reading | None, None]] = []
         self._ready: dict[int, Vector] = {}
 
@@ -46,6 +49,7 @@ class RestartedSimplex:
 
     def notice(self, reading: Reading) -> None:
         self._rank.see(reading)
+        self._news.append(reading)
 
     def picture(self) -> Picture:
         return Picture()
@@ -54,6 +58,8 @@ class RestartedSimplex:
         while True:
             corners = regular_simplex(self._base, self._edge, self._rng)
             best = yield from self._local_search(corners, self._budget, self._rank)
+            best = min([best, *self._news], key=self._rank)
+            self._news.clear()
             if best is not None:
                 self._base = np.clip(best.x, 0, 1)
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from rto_service.optimizers.history import Recent
 from rto_service.optimizers.parts import Vector
-from rto_service.optimizers.terms import MOST_FOR_CROSS_TERMS, terms_for
+from rto_service.optimizers.terms import terms_for
 
 JUDGES = 8  # times (variables + 2)
 SHORTEST_SPAN = 3  # likewise
 SHARPNESS = 12  # a fit with a 6% larger error has half the say
 MOST_LEVERAGE = 0.8  # past it, a fit only echoes the judges
+MOST_FOR_FINE_GRID = 6  # variables; with more, each fit is dear
 RIDGE = 1e-8
 SAME_PLACE = 1e-12  # a squared distance
 
@@ -86,7 +87,7 @@ def _spacing(far: Vector, n: int) -> tuple[float, float]:
 
 def _weightings(far: Vector, age: Vector, near: float, n: int) -> Vector:
     """A row of weights for each pair of a width and a span, both spaced from the least useful to all."""
-    width_count, span_count = (3, 4) if n <= MOST_FOR_CROSS_TERMS else (2, 2)
+    width_count, span_count = (3, 4) if n <= MOST_FOR_FINE_GRID else (2, 3)
     widths = near * (8 * max(far.max(), near) / near) ** (np.arange(width_count) / (width_count - 1))
     shortest = SHORTEST_SPAN * (n + 2)
     spans = shortest * max(2 * len(age) / shortest, 1) ** (np.arange(span_count) / (span_count - 1))
@@ -97,7 +98,7 @@ def _weightings(far: Vector, age: Vector, near: float, n: int) -> Vector:
 
 
 def _least_squares(terms: Vector, weights: Vector, outputs: Vector) -> tuple[Vector, Vector]:
-    """For each weighting, the inverse Cholesky root R of the normal equations, and the outputs' projections z.
+    """By weighting: the inverse Cholesky root R of the normal equations, and the outputs' projections z.
 
     R is triangular, so the fit that stops at any term is Rᵀz with the rest of z left out.
     """

@@ -8,7 +8,7 @@ import numpy as np
 from rto_service.optimizers.parts import Reading, Vector
 
 SPARE_STEPS = 3  # a plant that rounds or saturates may never arrive
-ROUNDING = 1e-9
+ROUNDING = 1e-12
 
 
 class Walk:
