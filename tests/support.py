@@ -104,7 +104,7 @@ class Broker:
         if kind == "mosquitto":
             conf = folder / f"mosquitto-{self.port}.conf"
             # Started as root, Mosquitto would become a user that cannot read the test's files.
-            conf.write_text(f"user root\nlistener {self.port} 127.0.0.1\n{settings}\n")
+            conf.write_text(f"user root\nset_tcp_nodelay true\nlistener {self.port} 127.0.0.1\n{settings}\n")
             self._command = [require("mosquitto"), "-c", conf]
         self.start()
 
