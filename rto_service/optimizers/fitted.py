@@ -7,6 +7,7 @@ import numpy as np
 from rto_service.optimizers.descent import lowest
 from rto_service.optimizers.history import History, Recent
 from rto_service.optimizers.parts import Estimate, Reading, Setup, Vector
+from rto_service.optimizers.repeats import Repeats, quantile
 from rto_service.optimizers.spikes import spikes
 from rto_service.optimizers.surface import Surface
 
@@ -16,7 +17,7 @@ STEPPED_WINDOW = 25  # under step limits, the plant is away from the best place 
 MOST_READINGS, MOST_NUMBERS = 600, 32_000
 REACH = 1.5  # times the radius of the readings behind the fit
 CAUTION = 2  # doubts added to a predicted cost, and aimed inside a limit
-MOST_GAIN = 0.2  # below the anchor, as a share of how far the window's costs reach above it
+MOST_GAIN = 0.25  # below the anchor, as a share of how far the window's costs reach above it
 FRACTIONS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1])[:, None]
 
 
@@ -41,66 +42,57 @@ class Fitted:
         everything = self._history.recent()
         sound = ~spikes(everything)
         x, age, outputs = (column[sound] for column in everything)
-        anchor = self._anchor(age, outputs)
-        measured = Estimate(
-            x[anchor].clip(0, 1), float(outputs[anchor, 0]), bool((outputs[anchor, 1:] >= 0).all())
-        )
+        repeats = Repeats(x, outputs[:, 0])
+        since = repeats.last_jump()
+        index = self._anchor(age, outputs, since)
+        keeps_limits = bool((outputs[index, 1:] >= 0).all())
+        anchor = Estimate(x[index].clip(0, 1), float(outputs[index, 0]), keeps_limits)
         if len(x) < self._unit + 2:
-            return measured
+            return anchor
 
         # From here on the anchor costs 0, and every output has a size of about 1.
-        outputs[:, 0] -= measured.value
+        outputs[:, 0] -= anchor.value
         scale = np.abs(outputs).sum(axis=0) / len(x) + 1e-300
-        found = self._refine(Recent(x, age, outputs / scale), measured)
-        return Estimate(found.x, measured.value + found.value * float(scale[0]), found.feasible)
+        outputs /= scale
+        surface = Surface(Recent(x, age, outputs), anchor.x, self._window, since)
+        # Noise averages out in a fit, but a wrong shape does not.
+        misfit = max(float(surface.error[0] - 2 * repeats.usual_change(2 * self._window) / scale[0]), 0)
+        x, cost, feasible = _step_from(anchor, surface, misfit, outputs[-self._window :, 0])
+        ever_kept = bool((outputs[:, 1:] >= 0).all(axis=1).any())
+        return Estimate(x, anchor.value + cost * float(scale[0]), feasible and ever_kept)
 
-    def _anchor(self, age: Vector, outputs: Vector) -> int:
-        """The best reading in the window, which loses ten places in the order by the time it leaves."""
-        first = max(len(age) - self._window, 0)
+    def _anchor(self, age: Vector, outputs: Vector, since: int) -> int:
+        """The best reading in the window, where a reading drops ten places in the order as it ages."""
+        first = max(len(age) - self._window, since)
         costs, margins = outputs[first:, 0], outputs[first:, 1:]
         violations = (np.maximum(-margins, 0) / (np.abs(margins).sum(axis=0) + 1e-300)).sum(axis=1)
         order = np.lexsort((age[first:], costs, violations))
-        order = order[violations[order] == 0] if violations[order[0]] == 0 else order
+        if violations[order[0]] == 0:
+            order = order[violations[order] == 0]
         places = np.arange(len(order)) + 10 * age[first + order] / self._window
-        return first + int(order[0 if len(order) < self._unit + 2 else places.argmin()])
-
-    def _refine(self, recent: Recent, anchor: Estimate) -> Estimate:
-        surface = Surface(recent, anchor.x, self._window)
-        limited = recent.outputs.shape[1] > 1
-        backoff = surface.predict(np.zeros((1, len(anchor.x))))[1][0, 1:] if limited else np.empty(0)
-        steps = FRACTIONS * lowest(surface, anchor.x, REACH * surface.radius, CAUTION * backoff)
-        values, doubts = surface.predict(steps)
-
-        # A cost far below all that was measured is the polynomial's fancy.
-        costs = np.maximum(
-            values[:, 0], -MOST_GAIN * _quantile(np.abs(recent.outputs[-self._window :, 0]), 0.9)
-        )
-        feared = costs + CAUTION * doubts[:, 0]
-        # Noise averages out in a fit, but a wrong shape does not: a step must gain more than that.
-        misfit = max(float(surface.error[0]) - 2 * _repeatability(recent, 2 * self._window), 0)
-        feared[0] -= misfit
-        violations = np.maximum(doubts[:, 1:] - values[:, 1:], 0).sum(axis=1)
-        best = np.lexsort((feared, violations))[0]
-
-        if (values[best, 1:] >= 0).all():
-            proven = bool((recent.outputs[:, 1:] >= 0).all(axis=1).any())
-            return Estimate(
-                anchor.x + steps[best], 0.0 if misfit and not best else float(costs[best]), proven
-            )
-        if anchor.feasible and (values[0, 1:] + 2 * surface.error[1:] >= 0).all():
-            return Estimate(anchor.x, 0.0)  # measured to keep the limits, and the fit is too rough to deny it
-        return Estimate(anchor.x + steps[best], float(costs[best]), feasible=False)
+        return first + int(order[places.argmin()])
 
 
-def _repeatability(recent: Recent, count: int) -> float:
-    """How much the cost differs between two readings at one point; infinite if too few were repeated."""
-    x, costs = recent.x[-count:], recent.outputs[-count:, 0]
-    keys = x @ np.sqrt(np.arange(x.shape[1]) + 2.1)  # distinct points get distinct keys
-    order = np.argsort(keys, kind="stable")
-    keys, costs = keys[order], costs[order]
-    changes = np.abs(costs[1:] - costs[:-1])[keys[1:] - keys[:-1] < 1e-12]
-    return _quantile(changes, 0.5) if len(changes) >= 3 else np.inf
+def _step_from(
+    anchor: Estimate, surface: Surface, misfit: float, recent_costs: Vector
+) -> tuple[Vector, float, bool]:
+    """The place, cost and feasibility of the point toward the fit's optimum whose feared cost is lowest."""
+    limited = len(surface.value) > 1
+    backoff = surface.predict(np.zeros((1, len(anchor.x))))[1][0, 1:] if limited else np.empty(0)
+    steps = FRACTIONS * lowest(surface, anchor.x, REACH * surface.radius, CAUTION * backoff)
+    values, doubts = surface.predict(steps)
 
+    # A cost far below all that was measured is the polynomial's fancy; a close fit is believed a little more.
+    sizes = np.abs(recent_costs)
+    spread = max(quantile(sizes, 0.75), quantile(sizes, 0.9) - 40 * float(surface.error[0]))
+    costs, margins = np.maximum(values[:, 0], -MOST_GAIN * spread), values[:, 1:]
+    feared = costs + CAUTION * doubts[:, 0]
+    # Where the shape is wrong, the anchor's own reading is worth more than the fit.
+    feared[0] -= CAUTION * misfit
+    costs[0] -= min(max(costs[0], -CAUTION * misfit), CAUTION * misfit)
+    best = np.lexsort((feared, np.maximum(doubts[:, 1:] - margins, 0).sum(axis=1)))[0]
 
-def _quantile(numbers: Vector, share: float) -> float:
-    return float(np.sort(numbers)[int(share * len(numbers))])  # np.quantile is many times slower
+    feasible = bool((margins[best] >= 0).all())
+    if not feasible and anchor.feasible and (margins[0] + CAUTION * surface.error[1:] >= 0).all():
+        return anchor.x, float(costs[0]), True  # it was measured so, and the fit is too rough to deny it
+    return anchor.x + steps[best], float(costs[best]), feasible

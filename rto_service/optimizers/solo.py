@@ -37,7 +37,7 @@ class RestartedSimplex:
             oldest = min(self._ready)
             return oldest, self._ready.pop(oldest)
         if len(self._lives) < MOST_SIMPLICES:
-            self._lives.append(self._life())
+            self._lives.append(self._life(base_first=not self._lives))
             return len(self._lives) - 1, next(self._lives[-1])
         return None, np.clip(self._base + self._edge * self._rng.uniform(-1, 1, len(self._base)), 0, 1)
 
@@ -54,9 +54,10 @@ class RestartedSimplex:
     def picture(self) -> Picture:
         return Picture()
 
-    def _life(self) -> Generator[Vector, Reading | None, None]:
+    def _life(self, base_first: bool) -> Generator[Vector, Reading | None, None]:
         while True:
             corners = regular_simplex(self._base, self._edge, self._rng)
+            corners = corners if base_first else corners[::-1]  # or all would ask for the same point
             best = yield from self._local_search(corners, self._budget, self._rank)
             best = min([best, *self._news], key=self._rank)
             self._news.clear()

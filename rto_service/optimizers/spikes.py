@@ -40,7 +40,7 @@ def spikes(recent: Recent) -> NDArray[np.bool_]:
 
 
 def _residuals(x: Vector, times: Vector, outputs: Vector) -> Vector:
-    """Of a least-squares fit that is repeated with ever less weight on what it misses."""
+    """Each reading's miss when left out of a fit that is repeated with ever less weight on what it misses."""
     basis = terms_for(x.shape[1])
     size = basis.sizes(len(x) / 4)[-1]
     terms = basis.at(x, times, size)
@@ -49,7 +49,9 @@ def _residuals(x: Vector, times: Vector, outputs: Vector) -> Vector:
         weighted = terms / (1 + (_sizes(residuals) / tolerance) ** 2) ** 2
         gram = weighted @ terms.T
         gram.flat[:: size + 1] = gram.diagonal() * (1 + 1e-8) + TINY
-        residuals = outputs - terms.T @ np.linalg.solve(gram, weighted @ outputs)
+        influence = np.linalg.inv(gram) @ weighted
+        leverage = np.einsum("pr,pr->r", terms, influence)
+        residuals = (outputs - terms.T @ (influence @ outputs)) / np.maximum(1 - leverage, 1e-3)[:, None]
     return residuals
 
 

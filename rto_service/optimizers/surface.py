@@ -21,14 +21,15 @@ SAME_PLACE = 1e-12  # a squared distance
 
 
 class Surface:
-    """`window` is the count of latest readings that still speak for the present."""
+    """`window` latest readings speak for the present; those before `since` predate a jump."""
 
-    def __init__(self, recent: Recent, centre: Vector, window: int) -> None:
+    def __init__(self, recent: Recent, centre: Vector, window: int, since: int) -> None:
         steps = recent.x - centre
         count, n = steps.shape
         far = np.einsum("ij,ij->i", steps, steps)  # all distances are squared
         near, usual = _spacing(far[-window:], n)
         relevance = np.exp(-2.2 * recent.age / window) / (1 + far / (near**0.75 * usual**0.25)) ** 2 + 1e-100
+        relevance[:since] *= 1e-3
         judges = np.argsort(relevance)[-JUDGES * (n + 2) :]
         say = relevance[judges] / relevance[judges].sum()
         judged_radius = np.sqrt(say @ far[judges] + near)
@@ -36,7 +37,7 @@ class Surface:
         self._basis = terms_for(n)
         sizes = np.array(self._basis.sizes(0.8 * count))
         self._nested = (np.arange(sizes[-1]) < sizes[:, None]).astype(np.float64)  # m p
-        weights = _weightings(far, recent.age, near, n)
+        weights = _weightings(far, recent.age, near, n, since)
         terms = self._basis.at(steps, recent.age, sizes[-1])
         self._root, projections = _least_squares(terms, weights, recent.outputs)
         self._fits = projections[:, :, None, :] * self._nested  # o w m p
@@ -85,7 +86,7 @@ def _spacing(far: Vector, n: int) -> tuple[float, float]:
     return near, max(float(apart[len(apart) // 2]), near)
 
 
-def _weightings(far: Vector, age: Vector, near: float, n: int) -> Vector:
+def _weightings(far: Vector, age: Vector, near: float, n: int, since: int) -> Vector:
     """A row of weights for each pair of a width and a span, both spaced from the least useful to all."""
     width_count, span_count = (3, 4) if n <= MOST_FOR_FINE_GRID else (2, 3)
     widths = near * (8 * max(far.max(), near) / near) ** (np.arange(width_count) / (width_count - 1))
@@ -93,6 +94,8 @@ def _weightings(far: Vector, age: Vector, near: float, n: int) -> Vector:
     spans = shortest * max(2 * len(age) / shortest, 1) ** (np.arange(span_count) / (span_count - 1))
     by_place = np.exp(-np.minimum(far / widths[:, None], 60))
     by_time = np.exp(-np.minimum((age / spans[:, None]) ** 2, 60))
+    if since:  # the longest span is left whole, in case the jump was a false alarm
+        by_time[:-1, :since], by_time[-2, since:] = np.exp(-60), 1
     weights: Vector = (by_place[:, None] * by_time).reshape(-1, len(age))
     return weights
 
