@@ -1,5 +1,6 @@
 """One [loops.NAME] table."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -102,6 +103,11 @@ class LoopConfig(Section):
     measurements: dict[Name, Measurement] = Field(default={}, max_length=MAX_MEASUREMENTS)
     settle: Seconds = 0.0
     average: Annotated[int, Field(strict=True, ge=1, le=10_000)] = 1
+
+    @property
+    def keepalive(self) -> int:
+        """Seconds. A silent connection is noticed after two of these."""
+        return min(max(math.ceil(self.timeout), 2), 10)
 
     def plant_topics(self, prefix: str) -> PlantTopics:
         return replace(PlantTopics.of(self.plant, prefix), **self.topics.model_dump(exclude_none=True))

@@ -1,6 +1,6 @@
 """What a loop knows of its plant, and how much of that survives a change of spec."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rto_service.control.checkpoint import Checkpoint, Landmarks
 from rto_service.control.events import Point
@@ -100,8 +100,7 @@ class Knowledge:
             estimate = None
         if not self.evaluations and _starts(old) != _starts(spec):
             self.guard = Guard()  # no move was ever answered, so a new start is the better witness
-        if gone := [name for name in old.variables if name not in spec.variables]:
-            dropped.append(f"what was known of {', '.join(gone)}: no longer a variable")
+        dropped += _lesser_losses(old, spec, estimate)
         if old.variables.keys() != spec.variables.keys():
             self.landmarks = Landmarks(first=self.landmarks.first)
         for name in spec.limits:
@@ -153,3 +152,13 @@ class Knowledge:
 
 def _starts(spec: Spec) -> Point:
     return {name: axis.start for name, axis in spec.variables.items() if axis.start is not None}
+
+
+def _lesser_losses(old: Spec, new: Spec, estimate: Point | None) -> Iterator[str]:
+    if gone := [name for name in old.variables if name not in new.variables]:
+        yield f"what was known of {', '.join(gone)}: no longer a variable"
+    if estimate and old.algorithm != new.algorithm:
+        yield f"the state of {old.algorithm}: the algorithm is now {new.algorithm}"
+    for name, value in (estimate or {}).items():
+        if name in new.variables and not new.variables[name].low <= value <= new.variables[name].high:
+            yield f"the estimate {name} = {value:g}: it lies outside the new bounds"

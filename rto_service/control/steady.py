@@ -6,6 +6,7 @@ Statistical tests for steady state call a steady signal transient when its noise
 import statistics
 from collections import deque
 
+FEWEST = 5  # readings
 BINS = 50  # a fast sender's readings are averaged in this many bins a window, to bound the work
 
 
@@ -13,7 +14,7 @@ class Trend:
     def __init__(self, window: float, least: int) -> None:
         """Looks back over `window` seconds, or over `least` readings if those take longer."""
         self._window = window
-        self._least = min(max(least, 3), BINS)
+        self._least = min(max(least, FEWEST), BINS)
         self._bins: deque[list[float]] = deque()  # first time, sum of times, sum of values, count
 
     def add(self, time: float, value: float) -> None:

@@ -32,7 +32,8 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
             await stack.enter_async_context(serving(http_app(metrics), config.http.host, config.http.port))
             log.info("serving /healthz and /metrics", host=config.http.host, port=config.http.port)
         log.info("starting", loops=len(runners), broker=str(broker), data=str(data))
-        await first_of(lookout.run(), _run_all(runners, stop))
+        keepalive = min(loop.keepalive for loop in config.loops.values())
+        await first_of(lookout.run(keepalive), _run_all(runners, stop))
     if failures := [runner.failure for runner in runners if runner.failure]:
         raise RunError("\n".join(failures))
 

@@ -29,8 +29,8 @@ class Lookout:
         self._statuses = LoopTopics.of("+", prefix).status
         self._throttle = Throttle(burst=5)
 
-    async def run(self) -> None:
-        await stay_connected(self.broker, self._serve, on_down=self._on_down)
+    async def run(self, keepalive: int) -> None:
+        await stay_connected(self.broker, self._serve, on_down=self._on_down, keepalive=keepalive)
 
     async def _serve(self, session: Session) -> None:
         self.claims.renew(time.monotonic())

@@ -6,7 +6,7 @@ import math
 import time
 
 from rto_service.control.claims import Claim, Claimant
-from rto_service.mqtt import Session, Will, stay_connected
+from rto_service.mqtt import BrokerError, Session, Will, stay_connected
 from rto_service.protocol import State, Status, utc
 from rto_service.service.driver import Driver
 from rto_service.service.inbox import Inbox
@@ -43,7 +43,7 @@ class Tenure:
                     before=self._wait_for_our_name,
                     on_down=driver.disconnected,
                     will=Will(driver.publisher.topics.status, will.encode()),
-                    keepalive=min(max(math.ceil(driver.loop.config.timeout), 2), 10),
+                    keepalive=driver.loop.config.keepalive,
                 )
         finally:
             self._lookout.listeners.discard(self._on_status)
@@ -80,6 +80,8 @@ class Tenure:
                     if owning:
                         driver.take_over(displaced=self._displaced)
                         self._displaced = False
+                elif not self._lookout.ready.is_set():
+                    raise BrokerError(f"lost the connection to {self._lookout.broker}")
                 elif now - claimed_at > ECHO_TIME:
                     driver.stand_by(
                         f"the broker does not echo {driver.publisher.topics.status}, so the topic is denied: "

@@ -217,7 +217,7 @@ def test_a_restart_keeps_the_estimate_the_count_and_the_setpoint():
     rig.run(200)
     before = rig.estimate.x
     rig.send()
-    assert rig.restart(algorithm="dhciac-find") == []
+    assert rig.restart() == []
     assert rig.loop.knowledge.evaluations == 200
     assert distance(rig.estimate.x, **before) < 0.3
     rig.run(5)
@@ -229,6 +229,8 @@ def test_a_restart_keeps_the_estimate_the_count_and_the_setpoint():
     [
         ({"plant": "other"}, "another plant"),
         ({"goal": "maximize"}, "the goal is now"),
+        ({"algorithm": "ciac"}, "the algorithm is now ciac"),
+        ({"variables": STEPPED | {"a": {"low": 0, "high": 0.01}}}, "outside the new bounds"),
         ({"limits": {"new": {"max": 1}}}, "other variables or limits"),
         ({"variables": {"a": STEPPED["a"]}}, "known of b"),
     ],

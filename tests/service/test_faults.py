@@ -167,7 +167,7 @@ def test_a_jump_of_the_wall_clock_fails_no_move_and_ages_no_history(mosquitto, p
         (tmp_path / jump).touch()
         plant.gets(100)
     service.stop()
-    assert plant.loop_is("stopped")["faults"].keys() <= {"abandoned", "late"}
+    assert plant.loop_is("stopped").get("faults", {}).keys() <= {"abandoned"}
     assert plant.is_found()["time"] > "2030"
     export = spawn("rto", "export", "p")
     export.says(f"{plant.queries[0]['id']},")

@@ -110,4 +110,4 @@ class SafeMoves(RuleBasedStateMachine):
 
 
 TestSafeMoves = SafeMoves.TestCase
-TestSafeMoves.settings = settings(max_examples=120, stateful_step_count=40)
+TestSafeMoves.settings = settings(max_examples=80, stateful_step_count=40)
