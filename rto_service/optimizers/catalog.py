@@ -96,7 +96,7 @@ def make_optimizer(
 
 
 def check_settings(name: str, settings: Mapping[str, object]) -> BaseModel:
-    """The algorithm's settings with their defaults, or a `UsageError` that starts with the wrong one's key."""
+    """The settings with their defaults, or a `UsageError` that starts with the wrong one's key."""
     model = _recipe(name)[0]
     for key, value in settings.items():
         if key not in model.model_fields:

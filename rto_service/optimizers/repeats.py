@@ -31,7 +31,7 @@ class Repeats:
         return quantile(changes, 0.5) if len(changes) >= 3 else np.inf
 
     def last_jump(self) -> int:
-        """The index of the first reading after the last jump, or 0. Across a jump, most pairs change a lot."""
+        """The index of the first reading after the last jump, or 0. Most pairs across a jump change a lot."""
         if len(self._changes) < FEWEST_PAIRS:
             return 0
         gaps = (self._later - self._earlier).astype(np.float64)

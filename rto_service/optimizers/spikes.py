@@ -44,7 +44,8 @@ def _residuals(x: Vector, times: Vector, outputs: Vector) -> Vector:
     basis = terms_for(x.shape[1])
     size = basis.sizes(len(x) / 4)[-1]
     terms = basis.at(x, times, size)
-    residuals = outputs = outputs - np.sort(outputs, axis=0)[len(x) // 2]
+    outputs = outputs - np.sort(outputs, axis=0)[len(x) // 2]
+    residuals: Vector = outputs
     for tolerance in (20, 5):
         weighted = terms / (1 + (_sizes(residuals) / tolerance) ** 2) ** 2
         gram = weighted @ terms.T
