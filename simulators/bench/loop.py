@@ -13,7 +13,9 @@ from rto_service.names import choose
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantTopics
 from simulators.bench.loop_bare import bare_rate
+from simulators.bench.loop_reactor import run_end_to_end
 from simulators.bench.loop_rig import Rig, rig
+from simulators.bench.reactor_run import LIMITS, PLAIN, STEP_AT
 from simulators.bench.report import Cell, Chart, Panel, Report, Table, Target, judge, number
 from simulators.bench.statistics import mean
 from simulators.bench.suites import Request
@@ -26,9 +28,10 @@ OLD = 500_000
 
 @dataclass
 class Findings:
-    """With --evaluations, every measurement is cut to its share of 500,000."""
+    """With --evaluations, each measurement of load is cut to its share of 500,000."""
 
     runs: int
+    seed: int
     share: float
     rows: list[list[Cell]] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
@@ -50,7 +53,7 @@ def run(request: Request) -> Report:
     if len(request.algorithms) > 1:
         raise UsageError("--algorithm: this suite takes one")
     algorithm = choose((request.algorithms or ALGORITHMS)[0], ALGORITHMS, "algorithm")
-    findings = Findings(request.runs, (request.evaluations or OLD) / OLD)
+    findings = Findings(request.runs, request.seed, (request.evaluations or OLD) / OLD)
     picked = request.pick_problems(MEASUREMENTS)
 
     async def measure() -> None:
@@ -66,7 +69,9 @@ def run(request: Request) -> Report:
         "Loop: the service under load",
         f"`rto run` with {algorithm} and history on, a stock Mosquitto and the plant, on loopback. "
         "Rates are read from /metrics; whatever is compared takes turns against one plant.",
-        tables=[Table("figures", "Figures", ["measurement", "result"], findings.rows)],
+        tables=[Table("figures", "Figures", ["measurement", "result"], findings.rows)]
+        if findings.rows
+        else [],
         charts=findings.charts,
         targets=findings.targets,
     )
@@ -137,9 +142,27 @@ async def _memory(rig: Rig, findings: Findings) -> None:
     )
 
 
+async def _dynamic_reactor(rig: Rig, findings: Findings) -> None:
+    plain = (await run_end_to_end(rig, PLAIN, findings.seed)).standings
+    limited = (await run_end_to_end(rig, LIMITS, findings.seed)).standings[STEP_AT]
+    before, after = plain[STEP_AT], plain[2 * STEP_AT]
+    findings.target(
+        "Through the tags link, within 1% of the best profit after 300 moves, and 300 after a feed step",
+        f"{before.profit_lost:.2f}% and {after.profit_lost:.2f}% lost",
+        before.near_optimum and after.near_optimum,
+    )
+    findings.target(
+        "With limits, keeps them to 1% and recovers 95% of the gap; a fifth of the moves at most go 5% past",
+        f"{limited.past_limit:.2f}% past, {limited.gap_recovered:.1f}% recovered, "
+        f"{limited.moves_past:.1f}% of the moves",
+        limited.past_limit <= 1 and limited.gap_recovered >= 95 and limited.moves_past <= 20,
+    )
+
+
 MEASUREMENTS: dict[str, Callable[[Rig, Findings], Awaitable[None]]] = {
     "one-in-flight": _one_in_flight,
     "eight-in-flight": _eight_in_flight,
     "many-loops": _many_loops,
     "memory": _memory,
+    "dynamic-reactor": _dynamic_reactor,
 }
