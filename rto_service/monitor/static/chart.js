@@ -69,11 +69,12 @@ export class Chart {
     const figure = this.figureOf(this.view);
     const { traces, xaxis, yaxis } = figure;
     const [width, height] = [this.plot.clientWidth, this.plot.clientHeight];
-    const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, exponentformat: "e" };
+    // Unless labels may overflow, plotly measures each one at every draw, and keeps the measurements.
+    const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, exponentformat: "e", ticklabeloverflow: "allow" };
     const layout = {
       width,
       height,
-      margin: { l: 52, r: 12, t: 4, b: 36, pad: 4, autoexpand: false },
+      margin: { l: 52, r: 24, t: 7, b: 36, pad: 4, autoexpand: false },
       font: { family: colors.font, size: 11, color: colors.muted },
       hoverlabel: { bgcolor: colors.card, bordercolor: colors.line, font: { color: colors.text } },
       paper_bgcolor: "rgba(0,0,0,0)",
