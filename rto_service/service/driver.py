@@ -44,9 +44,7 @@ class Driver:
         self.loop, self.ghosts = restore(journal, lambda saved: Loop(own, prefixes.plant_prefix, saved, ids))
         self._clock_offset = max(time.time(), self.loop.knowledge.newest_time) - time.monotonic()
         self.recorder = Recorder(name, self.loop, journal, metrics, [*self.ghosts, self.instance])
-        self.publisher = Publisher(
-            name, prefixes.rto_prefix, self.instance, self.plant_topics, self.loop, self.recorder
-        )
+        self.publisher = Publisher(name, config, self.instance, self.loop, self.recorder)
         self._alarm = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf

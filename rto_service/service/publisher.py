@@ -3,6 +3,7 @@
 import math
 import time
 
+from rto_service.config.file import Config
 from rto_service.control.events import Failed, Move, Outcome
 from rto_service.control.loop import Loop
 from rto_service.control.spec import Spec
@@ -15,7 +16,6 @@ from rto_service.protocol import (
     LoopInfo,
     LoopTopics,
     Message,
-    PlantTopics,
     ProposedMove,
     Response,
     Sample,
@@ -29,21 +29,21 @@ from rto_service.service.recorder import Recorder
 
 ESTIMATE_INTERVAL = 0.055  # seconds; under 20 a second
 COLONY_INTERVAL = 0.5
-FIT_SHARE = 0.1  # of the time, at most, goes to fitting estimates
+FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
+FIT_SHARE_OF_ALL = 0.25
 SAMPLES_A_MESSAGE = 200
 
 
 class Publisher:
     """All at QoS 0: acknowledgements can stall a stock Mosquitto for 40 ms, and the heartbeat repeats."""
 
-    def __init__(
-        self, name: str, prefix: str, instance: str, plant: PlantTopics, loop: Loop, recorder: Recorder
-    ) -> None:
-        self.topics = LoopTopics.of(name, prefix)
+    def __init__(self, name: str, config: Config, instance: str, loop: Loop, recorder: Recorder) -> None:
+        self.topics = LoopTopics.of(name, config.topics.rto_prefix)
         self.session: Session | None = None
         self.drives: list[str] | None = None
         self._instance = instance
-        self._plant = plant
+        self._plant = loop.config.plant_topics(config.topics.plant_prefix)
+        self._fit_share = min(FIT_SHARE, FIT_SHARE_OF_ALL / len(config.loops))
         self._loop = loop
         self._recorder = recorder
         self._owning = False
@@ -136,7 +136,7 @@ class Publisher:
         if self._estimate_is_stale and self._owning:
             self._update_estimate(now)
         self._estimate_is_stale = False
-        self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.thread_time() - began) / FIT_SHARE)
+        self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.thread_time() - began) / self._fit_share)
 
     def _update_estimate(self, now: float) -> None:
         knowledge = self._loop.knowledge
