@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import random
 import sqlite3
 from collections import deque
 from pathlib import Path
@@ -196,5 +197,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     database.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
         "PRAGMA cache_size = -128; PRAGMA journal_size_limit = 8000000;"
+        # Emptying the log waits for the disk, so loops that began together must not all do it at once.
+        f"PRAGMA wal_autocheckpoint = {random.randint(500, 1000)};"
     )
     return database

@@ -46,22 +46,22 @@ class QueryLink:
         self._end(id, Cause.LATE)
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Event]:
+        """A query is open until `poll` ends it, so a reply that waited for a busy service still counts."""
         if not payload:
             return [Ignored(Cause.MALFORMED, f"{topic}: an empty reply")]
         if retained:
             return [Ignored(Cause.RETAINED, f"{topic}: a retained reply is of unknown age")]
-        expired = self.poll(now)
         try:
             reply = decode(Reply, payload)
         except BadPayloadError as error:
             if error.id is None or error.id not in self._open:
-                return [*expired, Ignored(Cause.MALFORMED, f"{topic}: {error}")]
+                return [Ignored(Cause.MALFORMED, f"{topic}: {error}")]
             self._end(error.id, Cause.REPEATED)
-            return [*expired, Failed(error.id, Cause.MALFORMED, f"a malformed reply on {topic}: {error}")]
+            return [Failed(error.id, Cause.MALFORMED, f"a malformed reply on {topic}: {error}")]
         if reply.id not in self._open:
             cause = self._ended.get(reply.id, Cause.UNKNOWN)
-            return [*expired, Ignored(cause, f"{topic}: {cause} reply {reply.id!r}")]
-        return [*expired, _outcome(reply, self._end(reply.id, Cause.REPEATED))]
+            return [Ignored(cause, f"{topic}: {cause} reply {reply.id!r}")]
+        return [_outcome(reply, self._end(reply.id, Cause.REPEATED))]
 
     def poll(self, now: float) -> list[Event]:
         failures: list[Event] = []

@@ -194,14 +194,13 @@ class Driver:
         if not loop.out:
             loop.locate(*self.link.locate(loop.knowledge.guard.last, now))
         while move := loop.next_move(now):
-            wall_time = time.time()
             try:
-                self.recorder.move(move, wall_time, now)
+                self.recorder.move(move, time.time(), now)
             except HistoryError:
                 loop.unsent(move)
                 raise
             loop.sent(move, now)
-            for topic, payload in self.link.begin(move, now, wall_time):
+            for topic, payload in self.link.begin(move, self.now(), time.time()):
                 session.publish(topic, payload, qos=loop.config.qos)
 
     def _finish(self, outcome: Outcome, now: float) -> None:

@@ -29,8 +29,9 @@ from rto_service.service.recorder import Recorder
 
 ESTIMATE_INTERVAL = 0.055  # seconds; under 20 a second
 COLONY_INTERVAL = 0.5
+COLONIES_A_SECOND = 20  # from all loops together
 FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
-FIT_SHARE_OF_ALL = 0.25
+FIT_SHARE_OF_ALL = 0.2
 SAMPLES_A_MESSAGE = 200
 
 
@@ -44,6 +45,7 @@ class Publisher:
         self._instance = instance
         self._plant = loop.config.plant_topics(config.topics.plant_prefix)
         self._fit_share = min(FIT_SHARE, FIT_SHARE_OF_ALL / len(config.loops))
+        self._colony_interval = max(COLONY_INTERVAL, len(config.loops) / COLONIES_A_SECOND)
         self._loop = loop
         self._recorder = recorder
         self._owning = False
@@ -132,11 +134,11 @@ class Publisher:
                 self.topics.samples, Samples(samples=self._samples[first : first + SAMPLES_A_MESSAGE])
             )
         self._samples = []
-        began = time.thread_time()
+        began = time.perf_counter()  # not CPU time: on a busy machine, estimates must give way to moves
         if self._estimate_is_stale and self._owning:
             self._update_estimate(now)
         self._estimate_is_stale = False
-        self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.thread_time() - began) / self._fit_share)
+        self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.perf_counter() - began) / self._fit_share)
 
     def _update_estimate(self, now: float) -> None:
         knowledge = self._loop.knowledge
@@ -161,7 +163,7 @@ class Publisher:
         self._recorder.estimate(estimate, time.monotonic() - (now - knowledge.newest_time))
         self._publish(self.topics.estimate, estimate, retain=True)
         if now >= self._next_colony:
-            self._next_colony = now + COLONY_INTERVAL
+            self._next_colony = now + self._colony_interval
             ants, spots = knowledge.learner.picture()
             colony = Colony(ants=ants, spots=[Spot(x=x, strength=strength) for x, strength in spots])
             self._publish(self.topics.colony, colony, retain=True)

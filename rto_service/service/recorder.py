@@ -1,5 +1,6 @@
 """Writes what happens to a loop into its history, the log and the metrics."""
 
+import random
 import time
 
 import structlog
@@ -38,7 +39,7 @@ class Recorder:
         self._logged: tuple[State, str] | None = None
         self._sent: dict[str, float] = {}
         self._checkpointed: tuple[object, ...] = ()
-        self._checkpoint_time = 0.0
+        self._next_checkpoint = 0.0
         self._moves_since = 0
         knowledge = loop.knowledge
         metrics.evaluations = knowledge.evaluations
@@ -129,7 +130,7 @@ class Recorder:
         """One is due at once for any change that replaying the moves would not bring back."""
         loop = self._loop
         marks = (loop.mode, loop.why, loop.knowledge.learner, loop.terms.bounds)
-        aged = self._moves_since and now - self._checkpoint_time > CHECKPOINT_SECONDS
+        aged = self._moves_since and now > self._next_checkpoint
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:
             return
         saved = Saved.model_construct(
@@ -138,5 +139,6 @@ class Recorder:
         # The earlier of the two clocks, so that a jump of the wall clock cannot age the whole history.
         self.journal.checkpoint(min(now, time.time()), saved.model_dump_json())
         halted = loop.mode is not Mode.RUNNING and marks[:1] != self._checkpointed[:1]
-        self._checkpointed, self._checkpoint_time, self._moves_since = marks, now, 0
+        self._checkpointed, self._moves_since = marks, 0
+        self._next_checkpoint = now + CHECKPOINT_SECONDS * random.uniform(0.5, 1)  # so that loops take turns
         self.journal.commit(durable=halted)

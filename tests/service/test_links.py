@@ -65,7 +65,8 @@ def test_a_bad_reply_is_never_a_reading(payload, kind, cause):
 def test_a_retained_or_late_reply_is_ignored():
     link = query_link()
     assert reply(link, '{"id": "m", "value": 1}', retained=True)[0].cause == "retained"
-    assert [event.cause for event in reply(link, '{"id": "m", "value": 1}', now=6)] == ["timeout", "late"]
+    assert (link.poll(4.9), link.poll(5)[0].cause) == ([], "timeout")
+    assert reply(link, '{"id": "m", "value": 1}', now=6)[0].cause == "late"
 
 
 json_values = st.recursive(
