@@ -14,6 +14,7 @@ NEARBY = 0.3  # the share of ants that stay around the best optimum
 BROOD = 6  # ants sent out for each local search
 TRAIL = 4
 KEEP = 0.5
+CLOSEST = 0.02
 
 
 def standing(reading: Reading) -> Standing:
@@ -31,7 +32,7 @@ class Ants:
         if self._rng.random() > NEARBY:
             return self._rng.random(len(home))
         direction = self._rng.standard_normal(len(home))
-        distance = math.exp(self._rng.uniform(math.log(min(max(3 * radius, 0.02), 0.3)), math.log(0.4)))
+        distance = math.exp(self._rng.uniform(math.log(min(max(3 * radius, CLOSEST), 0.3)), math.log(0.4)))
         return np.clip(home + distance * direction / np.linalg.norm(direction), 0.0, 1.0)
 
     def report(self, reading: Reading) -> None:

@@ -11,15 +11,15 @@ from rto_service.optimizers.predict import recall
 from rto_service.optimizers.predict.ants import Ants, standing
 from rto_service.optimizers.predict.budget import Budget
 from rto_service.optimizers.predict.clock import Clock
+from rto_service.optimizers.predict.errands import Errand, Errands
+from rto_service.optimizers.predict.frame import in_box
 from rto_service.optimizers.predict.spots import Spots
 from rto_service.optimizers.predict.tracker import Tracker
 
-SCOUT = 0.25  # a new spot's radius, as a share of its distance from anything better
-REVISIT = 8  # one errand in this many looks at the rival that has waited longest
 GIVE_UP = 4  # failed readings in a row
-FEW_STEPS = 3  # a probe this near is cut short to one step; a further one is walked to
-
-Errand = tuple[Tracker | None, Vector]  # who asks, None for an ant, and for which point
+FEW_STEPS = 3  # a probe this near is cut short to one step, and not walked to
+SWAY = 0.0  # of a step
+COASTING = (4.0, 80.0)  # ticks since the leader's last reading, between which its estimate is a prediction
 
 
 class Colony:
@@ -27,10 +27,11 @@ class Colony:
         self._setup = setup
         self._clock = Clock()
         self._ants = Ants(setup.rng)
+        self._errands = Errands(setup, self._ants)
         self._budget = Budget(setup, explore)
         self._history: deque[recall.Timed] | None = deque(maxlen=recall.MOST)  # until the first proposal
         self._spots: Spots | None = None
-        self._errands = 0
+        self._last: Tracker | None = None  # who made the last proposal
 
     @property
     def spots(self) -> Spots:
@@ -41,31 +42,28 @@ class Colony:
     def propose(self, position: Vector | None) -> tuple[Hashable, Vector]:
         spots, self._history = self.spots, None
         who, point = self._errand() or (spots.leader, spots.leader.probe())
-        steps = 1.0
+        moves = 1
         if position is not None and self._setup.max_step is not None:
-            steps = max(1.0, float((np.abs(point - position) / self._setup.max_step).max()))
-            if steps < FEW_STEPS and who is not None:
-                point, steps = np.clip(position + (point - position) / steps, 0.0, 1.0), 1.0
-        self._budget.spend(math.ceil(steps), away=who is not spots.leader, saving=bool(spots.rivals))
+            point, moves = self._within_steps(who, position, point, self._setup.max_step)
+        self._last = who
+        self._budget.spend(moves, away=who is not spots.leader, saving=bool(spots.rivals))
         return who, point
 
     def learn(self, ticket: Hashable, reading: Reading | None) -> None:
-        if isinstance(ticket, Tracker) and ticket in self.spots:
-            if reading is None:
-                self._fail(ticket)
-            else:
-                self.spots.feed(ticket, reading, self._clock.now)
-        elif reading is not None:
-            self._report(reading)
+        if not isinstance(ticket, Tracker) or ticket not in self.spots:
+            if reading is not None:
+                self._report(reading)
+        elif reading is None:
+            self._fail(ticket)
+        else:
+            self.spots.feed(ticket, reading, self._clock.now)
 
     def notice(self, reading: Reading) -> None:
         if self._history is not None:
             self._history.append((reading, self._clock.now))
             self._spots = None
-            return
-        leader = self.spots.leader
-        if leader.estimate is None or math.dist(reading.x, leader.centre) < 3 * leader.probes.radius:
-            self.spots.feed(leader, reading, self._clock.now)
+        elif math.dist(reading.x, self.spots.leader.centre) < 3 * self.spots.leader.probes.radius:
+            self.spots.feed(self.spots.leader, reading, self._clock.now)
         else:
             self._report(reading)
 
@@ -77,7 +75,11 @@ class Colony:
         )
 
     def add(self, reading: Reading) -> None:
-        self._clock.tick(reading.time)
+        tick = self._clock.tick(reading.time)
+        if self._history is None and self._setup.max_step is not None:
+            leader = self.spots.leader
+            if COASTING[0] < leader.window.unread(tick) < COASTING[1]:
+                leader.coast(tick)
 
     def estimate(self) -> Estimate | None:
         return self.spots.leader.estimate
@@ -86,68 +88,48 @@ class Colony:
         return recall.checkpoint(self.spots) if self._history is None else [each for each, _ in self._history]
 
     def _errand(self) -> Errand | None:
-        """Work away from the leader, if it can be spared and there is a safe point for it."""
-        spots, leader = self.spots, self.spots.leader
-        if not self._budget.allows(urgent=True) or leader.window.suspects or leader.estimate is None:
-            return None
-        at_leisure = self._budget.allows(urgent=False)
-        rival = spots.most_pressing()
-        if rival is None and not at_leisure:
-            return None
-        self._errands += 1
-        if rival is None or (at_leisure and self._errands % 4 == 0):
-            rival = self._routine()
-        if rival is None:
-            point = self._safe(self._ants.roam(leader.centre, leader.probes.radius))
-        elif spots.outdated(rival):
-            point = rival.centre
-        elif len(rival.window.samples) < 2 * rival.size + 4:
-            point = self._safe(rival.probe())
-        else:
-            point = rival.probe()
-        return None if point is None else (rival, point)
-
-    def _routine(self) -> Tracker | None:
-        """The rival to look after, or None if it is an ant's turn."""
-        rivals = self.spots.rivals
-        if rivals and self._errands % REVISIT == 1 and self._setup.max_step is None:
-            return min(rivals, key=lambda each: each.window.tick)
-        if climbing := [each for each in rivals if not each.settled]:
-            return min(climbing, key=lambda each: each.rank)
-        lead = self._ants.lead([each.centre for each in (self.spots.leader, *rivals)])
-        return None if lead is None else self._lay(*lead)
-
-    def _safe(self, point: Vector) -> Vector | None:
-        """The point, drawn in until the leader's model vouches that it keeps the limits."""
+        """Work away from the leader, if it can be spared."""
         leader = self.spots.leader
-        if not len(leader.window.samples[-1].reading.margins) or (leader.rank[0] and leader.settled):
-            return point
-        way = point - leader.centre
-        while leader.settled and way @ way > leader.probes.radius**2:
-            if leader.keeps_limits(leader.centre + way):
-                return leader.centre + way
-            way = 0.6 * way
-        return None
+        if (
+            not self._budget.allows(urgent=True)
+            or leader.window.uneasy
+            or leader.since_jump < leader.size + 2
+        ):
+            return None
+        return self._errands.next(self.spots, self._clock.now, at_leisure=self._budget.allows(urgent=False))
+
+    def _within_steps(
+        self, who: Tracker | None, position: Vector, point: Vector, max_step: Vector
+    ) -> tuple[Vector, int]:
+        """The point to propose, and the moves it takes. A tracker on its way plans each step anew."""
+        steps = float((np.abs(point - position) / max_step).max())
+        if who is None or steps <= 1 or (steps >= FEW_STEPS and (who is not self._last or who.settled)):
+            return point, max(1, math.ceil(steps))
+        move = (point - position) / steps
+        if steps > 2:  # Steps in a straight line would tell nothing of the slopes across it.
+            sway = np.minimum(max_step, np.abs(move).max()) * self._setup.rng.choice([-1, 1], len(move))
+            move = np.clip(move + SWAY * sway, -max_step, max_step)
+        return in_box(position + move), 1
 
     def _report(self, reading: Reading) -> None:
-        leader = self.spots.leader
-        best = min(each.rank for each in (leader, *self.spots.rivals))
+        """A reading that belongs to no spot. One that beats them all becomes a spot at once."""
+        spots, leader = self.spots, self.spots.leader
+        shortfall, value = min(each.rank for each in spots)
         if leader.estimate is None:
-            self.spots.feed(leader, reading, self._clock.now)
-        elif standing(reading) < (best[0], best[1] - leader.hope):
-            self._lay(reading, math.dist(reading.x, leader.centre)).add(reading, self._clock.now)
+            spots.feed(leader, reading, self._clock.now)
+        elif standing(reading) < (shortfall, value - leader.hope):
+            spots.lay(reading, math.dist(reading.x, leader.centre)).add(reading, self._clock.now)
         else:
             self._ants.report(reading)
 
-    def _lay(self, reading: Reading, room: float) -> Tracker:
-        radius = min(max(SCOUT * room, 1e-3), recall.FIRST_RADIUS)
-        return self.spots.lay(Tracker(reading.x, radius, self._setup.rng))
-
     def _fail(self, spot: Tracker) -> None:
+        """Where readings keep failing, a rival is dropped, and the leader goes back to where they did not."""
         spot.failures += 1
-        if spot.failures < GIVE_UP:
+        if spot.failures % GIVE_UP:
             return
         if spot is not self.spots.leader:
             self.spots.rivals.remove(spot)
         elif spot.estimate is None:
-            spot.probes.zoom(1.2)
+            spot.probes.zoom(1.5)
+        else:
+            spot.centre = in_box(spot.window.trusted().x)

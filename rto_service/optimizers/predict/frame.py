@@ -19,6 +19,14 @@ class Frame:
         self._into = np.diag(np.concatenate([np.zeros(len(shape)), [1 / TIME_UNIT, 1.0]]))
         self._into[:-2, :-2] = self.inward
 
+    def holds(self, centre: Vector, radius: float) -> bool:
+        """Whether probes of this radius around this centre are still of the frame's size and in its place."""
+        return 0.5 < radius / self.radius < 2 and float(self.squares(centre - self._origin[:-2])) < 9
+
+    def squares(self, offsets: Vector) -> Vector:
+        squares: Vector = np.square(offsets @ self.inward).sum(axis=-1)
+        return squares
+
     def point(self, rows: Vector) -> Vector:
         points: Vector = (rows - self._origin) @ self._into
         return points
@@ -36,6 +44,19 @@ class Gauge:
         self.spread: Vector = np.maximum(spread, least)
         self._wildest = WILDEST * self.spread
 
+    def gain(self, last: "Gauge") -> Vector:
+        gain: Vector = np.exp(np.clip(np.log(self.spread) - np.log(last.spread), -70.0, 70.0))
+        return gain
+
     def scaled(self, differences: Vector) -> Vector:
         tame: Vector = np.minimum(np.maximum(differences, -self._wildest), self._wildest)
         return tame / self.spread
+
+
+def in_box(x: Vector) -> Vector:
+    return np.minimum(np.maximum(x, 0.0), 1.0)
+
+
+def lengths(rows: Vector) -> Vector:
+    result: Vector = np.sqrt(np.square(rows).sum(axis=1))
+    return result

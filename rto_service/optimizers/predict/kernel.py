@@ -12,7 +12,13 @@ LEVEL, SLOPE, QUADRATIC, CUBIC, QUARTIC, BOWL = range(6)
 FIXED, TREND, BEND, WANDER, JUMP = range(5)
 
 DEGREES = np.array([0, 1, 2, 3, 4, 2])  # of each shape, in d
-SCATTER_DEGREES = np.array([0, 2, 4])  # noise, then misfit that grows with distance
+SCATTER_DEGREES = np.array([0, 2, 4, 2])
+
+
+def scatter(square: Vector | float, probe: Vector | float) -> Vector:
+    """Noise, then misfit: by squared distance from the present optimum, and from that of its own time."""
+    fourth = square * square
+    return np.array([1 + 0 * fourth, fourth, fourth * fourth, probe * probe])
 
 
 def space(products: Vector, squares: Vector) -> Vector:

@@ -51,14 +51,14 @@ class Model:
     """Holds L⁻¹ and L⁻¹y, where the readings' covariance is C = L Lᵀ, with `room` for more readings."""
 
     def __init__(
-        self, points: Vector, outputs: Vector, doubts: Vector, variances: Variances, room: int
+        self, points: Vector, probes: Vector, outputs: Vector, doubts: Vector, variances: Variances, room: int
     ) -> None:
         count = self._count = len(points)
         d, moments = points[:, :-2], points[:, -2:].T.copy()
         squares = np.square(d).sum(axis=1)
         space = kernel.space(d @ d.T, squares[:, None] * squares).reshape(-1, count * count)
         time = kernel.time(moments[:, :, None], moments[:, None, :]).reshape(-1, count * count)
-        scatter = squares ** SCATTER_DEGREES[:, None]
+        scatter = kernel.scatter(squares, probes)
         covariance = np.einsum("oan,an->on", variances.table @ time, space)
         covariance[:, :: count + 1] *= 1 + ROUNDING
         covariance[:, :: count + 1] += variances.scatter @ scatter + doubts
@@ -77,13 +77,13 @@ class Model:
     def full(self) -> bool:
         return self._count == self._scores.shape[1]
 
-    def forecast(self, point: Vector) -> Forecast:
+    def forecast(self, point: Vector, probe: float) -> Forecast:
         """What a reading at `point` should be."""
         square, space, mix = self._against_window(point)
         whitened = (self._root @ (mix * space).sum(axis=1)[:, :, None])[:, :, 0]
         prior = self._variances.table @ kernel.time_alone(point) @ square**DEGREES
         variance = np.maximum(prior - np.square(whitened).sum(axis=1), 0.0) + ROUNDING * prior
-        variance += self._variances.scatter @ square**SCATTER_DEGREES
+        variance += self._variances.scatter @ kernel.scatter(square, probe)
         return Forecast((whitened * self._scores).sum(axis=1), variance, whitened)
 
     def add(self, point: Vector, miss: Vector, doubt: Vector, forecast: Forecast) -> None:

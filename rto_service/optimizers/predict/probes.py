@@ -4,24 +4,27 @@ import math
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.parts import Setup, Vector
 from rto_service.optimizers.predict.model import Lessons
 
 SMALLEST, LARGEST = 1e-4, 0.3  # radii, in a box of side 1
-WIDTH = 2.4  # probes cost about WIDTH² times what the noise costs the estimate
+WIDTH = 5.0  # probes cost about WIDTH² times what the noise costs the estimate
 TRAVEL = 0.65  # the least radius, as a share of the way that the optimum is ahead of the readings
 RUSH = 1.4  # the growth per reading on a sure way downhill
 LEAP = 0.25  # the radius after a jump, as a share of the distance that would explain the jump
 RESHAPE = 0.15  # the share of the way to the cost's own contours that the shape goes in one fit
-LEAST = 0.3
 
 
 class Probes:
-    def __init__(self, size: int, radius: float, rng: np.random.Generator) -> None:
+    def __init__(self, setup: Setup, radius: float) -> None:
         self.radius = radius
-        self.shape = np.eye(size)  # of determinant 1
-        self._size = size
-        self._rng = rng
+        self.shape = np.eye(setup.dimensions)  # of determinant 1
+        self._size = setup.dimensions
+        self._rng = setup.rng
+        # To get somewhere, a radius need be no longer than the plant's stride. Only noise calls for more.
+        self._stride = LARGEST
+        if setup.max_step is not None:
+            self._stride = float(np.linalg.norm(np.minimum(setup.max_step, LARGEST)))
         self._round: list[Vector] = []
 
     def next(self) -> Vector:
@@ -41,15 +44,19 @@ class Probes:
         """
         worth = WIDTH**2 * variance
         wanted = max(
-            math.sqrt(lessons.noise_share * worth / (1 + lessons.misfit_share * worth)), TRAVEL * travel
+            math.sqrt(lessons.noise_share * worth / (1 + lessons.misfit_share * worth)),
+            min(TRAVEL * travel, self._stride / self.radius),
         )
-        self.zoom(min(max(wanted, LEAST), 2.0) ** (readings / (self._size + 3)))
+        self.zoom(min(max(wanted, 0.3), 2.0) ** (readings / (self._size + 3)))
 
     def zoom(self, factor: float) -> None:
         self.radius = min(max(self.radius * factor, SMALLEST), LARGEST)
 
+    def rush(self) -> None:
+        self.zoom(min(RUSH, max(self._stride / self.radius, 1.0)))
+
     def leap(self, distance: float) -> None:
-        self.radius = max(self.radius, min(LEAP * distance, LARGEST / 3))
+        self.radius = max(self.radius, min(LEAP * distance, LARGEST / 3, self._stride))
         self._round.clear()
 
     def reshape(self, stiffness: Vector, readings: int) -> None:

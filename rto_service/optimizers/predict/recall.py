@@ -6,8 +6,8 @@ import numpy as np
 
 from rto_service.optimizers.parts import Reading, Setup, Vector
 from rto_service.optimizers.predict.ants import standing
+from rto_service.optimizers.predict.frame import lengths
 from rto_service.optimizers.predict.spots import MOST_RIVALS, Spots
-from rto_service.optimizers.predict.step import lengths
 from rto_service.optimizers.predict.tracker import Tracker
 
 Timed = tuple[Reading, float]  # a reading and its tick
@@ -19,9 +19,9 @@ APART = 0.05  # lone readings closer than this are taken to be on one optimum
 
 def checkpoint(spots: Spots) -> list[Reading]:
     """The leader's readings since its last jump, and one good reading from each rival."""
-    readings = [each.reading for each in spots.leader.window.since_jump()]
+    readings = spots.leader.window.since_jump()
     for rival in spots.rivals:
-        readings += sorted((each.reading for each in rival.window.since_jump()[-4:]), key=standing)[:1]
+        readings += sorted(rival.window.since_jump()[-4:], key=standing)[:1]
     return sorted(readings, key=lambda each: each.time)
 
 
@@ -32,18 +32,18 @@ def spots(history: Sequence[Timed], setup: Setup) -> Spots:
         radius = min(radius, max(float(setup.max_step.min()), 0.01))
     home = np.full(setup.dimensions, 0.5) if setup.start is None else setup.start
     if not history:
-        return Spots(Tracker(home, radius, setup.rng))
+        return Spots(Tracker(home, radius, setup), setup)
     recent = [reading for reading, _ in history[-4 * setup.dimensions - 20 :]]
     home = _favourite(recent) if setup.start is None else home
     spread = float(np.median(lengths(np.array([each.x for each in recent]) - home)))
     trail, others = _trail(history, home, max(4 * spread, APART))
-    found = Spots(Tracker(home, min(spread, 0.3) if len(trail) > 3 and spread else radius, setup.rng))
+    found = Spots(Tracker(home, min(spread, 0.3) if len(trail) > 3 and spread else radius, setup), setup)
     found.leader.resume(trail)
     places = [home]
     for timed in sorted(others, key=lambda timed: standing(timed[0])):
         if len(found.rivals) < MOST_RIVALS and lengths(places - timed[0].x).min() > APART:
             places.append(timed[0].x)
-            found.lay(Tracker(timed[0].x, APART / 2, setup.rng)).resume([timed])
+            found.lay(timed[0], APART).resume([timed])
     return found
 
 

@@ -1,30 +1,35 @@
 """The optima that the colony knows: the leader, and its rivals. Each spot is a tracker."""
 
 import math
+from collections.abc import Iterator
 
-from rto_service.optimizers.parts import Reading
+from rto_service.optimizers.parts import Reading, Setup
+from rto_service.optimizers.predict.step import TRUST
 from rto_service.optimizers.predict.tracker import Tracker
+from rto_service.optimizers.predict.window import LONGEST_ABSENCE
 
 MOST_RIVALS = 20
 QUIET = 25  # calm readings after which a jump is news, and not one of a series
-HOPE = 1.0
-MERGE = 1.0
+SCOUT = 0.25  # a new spot's radius, as a share of its distance from anything better
+NARROWEST, WIDEST = 1e-3, 0.1  # radii of a new spot
 
 
 class Spots:
-    def __init__(self, leader: Tracker) -> None:
+    def __init__(self, leader: Tracker, setup: Setup) -> None:
         self.leader = leader
         self.rivals: list[Tracker] = []
+        self._setup = setup
         self._changed = -math.inf  # the tick of the leader's last jump
 
-    def __contains__(self, spot: object) -> bool:
-        return spot is self.leader or spot in self.rivals
+    def __iter__(self) -> Iterator[Tracker]:
+        return iter((self.leader, *self.rivals))
 
-    def lay(self, spot: Tracker) -> Tracker:
+    def lay(self, reading: Reading, room: float) -> Tracker:
+        """A new rival at a reading that has nothing better within `room`."""
         if len(self.rivals) >= MOST_RIVALS:
             self.rivals.remove(max(self.rivals, key=lambda each: each.rank))
-        self.rivals.append(spot)
-        return spot
+        self.rivals.append(Tracker(reading.x, min(max(SCOUT * room, NARROWEST), WIDEST), self._setup))
+        return self.rivals[-1]
 
     def outdated(self, rival: Tracker) -> bool:
         """Whether the plant has changed since it was last read."""
@@ -32,44 +37,44 @@ class Spots:
 
     def most_pressing(self) -> Tracker | None:
         """The best of the rivals that are outdated, or else of those that may be better than the leader."""
-        due = [each for each in self.rivals if self.outdated(each)] or list(
-            filter(self._contends, self.rivals)
-        )
+        due = list(filter(self.outdated, self.rivals)) or filter(self._contends, self.rivals)
         return min(due, key=lambda each: each.rank, default=None)
 
     def feed(self, spot: Tracker, reading: Reading, tick: float) -> None:
-        leader, jumps, calm = self.leader, spot.window.jumps, spot.calm
+        leader, calm, absent = self.leader, spot.calm, tick - spot.window.tick > LONGEST_ABSENCE
         spot.add(reading, tick)
+        jumped = spot.since_jump == 0
         if spot is leader:
-            if spot.window.jumps > jumps and calm > QUIET:
+            if jumped and calm > QUIET:
                 self._changed = tick
             return
-        if spot.rank < leader.rank and not leader.window.suspects and self._beats_leader(spot):
+        if jumped and absent:
+            spot.start_afresh()
+        if leader.plan and math.dist(spot.centre, leader.centre) < TRUST * leader.probes.radius:
+            self.rivals.remove(spot)  # The leader's own probes cover it, with a longer record.
+            return
+        if spot.rank < leader.rank and self._beats_leader(spot):
             self.rivals[self.rivals.index(spot)], self.leader = leader, spot
         self._merge(spot)
 
     def _beats_leader(self, rival: Tracker) -> bool:
-        shortfall, value = self.leader.rank
-        doubt = self.leader.estimate.value_sd if self.leader.estimate else None
-        return rival.proven < (shortfall, value - (doubt or 0.0))
+        leader = self.leader
+        if leader.window.suspects or (not rival.established and leader.since_jump < 3 * (leader.size + 2)):
+            return False  # The leader may yet recover, and it knows more.
+        doubt = leader.estimate.value_sd if leader.estimate else None
+        return rival.proven < (leader.rank[0], leader.rank[1] - (doubt or 0.0))
 
     def _contends(self, rival: Tracker) -> bool:
         shortfall, value = rival.rank
         if rival.window.suspects:
             value = rival.window.samples[-1].reading.cost
-        return (shortfall, value - HOPE * rival.hope) < self.leader.rank
+        return (shortfall, value - rival.hope) < self.leader.rank
 
     def _merge(self, spot: Tracker) -> None:
-        """Of two spots on one optimum, the worse goes."""
+        """A spot goes when a better one lies within its radius."""
         place = spot.centre.tolist()
-        for other in (self.leader, *self.rivals):
-            worse = (
-                other
-                if spot is self.leader or (other is not self.leader and spot.rank < other.rank)
-                else spot
-            )
-            if other is not spot and math.dist(place, other.centre.tolist()) < MERGE * max(
-                worse.probes.radius, 1e-3
-            ):
+        for other in self:
+            worse = max(spot, other, key=lambda each: (each is not self.leader, each.rank))
+            if other is not spot and math.dist(place, other.centre) < max(worse.probes.radius, NARROWEST):
                 self.rivals.remove(worse)
                 return

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.predict.frame import lengths
 from rto_service.optimizers.predict.model import Expansion
 
 TRUST = 2.0  # probe radii from the recent readings, past which the model is not believed
-FLOOR = 1.0
 SOFTNESS = 1e-8  # lets walls that contradict each other give way
 
 
@@ -26,19 +26,28 @@ class Step(NamedTuple):
     covariance: Vector  # of the optimum's place
     stiffness: Vector  # what it costs to probe in each direction
     forces: Vector  # the walls' Lagrange multipliers
-    restoring: bool  # the move only seeks a point that keeps the limits
+    restoring: bool = False  # the move only seeks a point that keeps the limits
 
 
-def best_step(local: Expansion, walls: Walls, forces: Vector, radius: float) -> Step:
-    """Newton's step on the Lagrangian, which takes the last step's `forces`."""
-    limits, size = len(local.value) - 1, local.slope.shape[1]
+def best_step(local: Expansion, walls: Walls, forces: Vector, radius: float, box: float) -> Step:
+    """The step on the cost. If no move within `box` keeps the limits, the broken ones take its place."""
+    limits = len(local.value) - 1
     aim = np.zeros(1 + limits)
-    hopeless = walls.least[:limits] > TRUST * radius * lengths(local.slope[1:])
-    if restoring := bool(hopeless.any()):
-        # The limits that no trusted step can keep take the cost's place.
-        aim[1:][hopeless], walls.least[:limits][hopeless], forces = -1.0, -1e9, 0 * forces
-    else:
-        aim[0] = 1.0
+    aim[0] = 1.0
+    broken = walls.least[:limits] > 0
+    step = _newton(local, aim, walls, forces, radius)
+    if not broken.any() or (
+        step.move @ step.move < box**2 and (walls.least - walls.normals @ step.move).max() < 1e-3
+    ):
+        return step
+    aim = np.concatenate([(0.0,), -1.0 * broken])
+    walls.least[:limits][broken] = -1e9
+    return _newton(local, aim, walls, 0 * forces, radius)._replace(forces=0 * forces, restoring=True)
+
+
+def _newton(local: Expansion, aim: Vector, walls: Walls, forces: Vector, radius: float) -> Step:
+    """Newton's step on the Lagrangian of aim · outputs, which takes the last step's `forces`."""
+    limits, size = len(local.value) - 1, local.slope.shape[1]
     slope = aim @ local.slope
     aim[1:] -= forces[:limits]
     curvature = (aim @ local.curvature.reshape(1 + limits, -1)).reshape(size, size)
@@ -47,11 +56,11 @@ def best_step(local: Expansion, walls: Walls, forces: Vector, radius: float) -> 
     # A floor under the curvature keeps the step within trust, and short where the slope is in doubt.
     bends, axes = np.linalg.eigh(curvature)
     pull = slope - forces @ walls.normals
-    floor = max(FLOOR * math.sqrt(abs(doubt.trace())), math.sqrt(pull @ pull) / TRUST, 1e-9) / radius
+    floor = max(math.sqrt(abs(doubt.trace())), math.sqrt(pull @ pull) / TRUST, 1e-9) / radius
     yielding = (axes / np.maximum(bends, floor)) @ axes.T
     free = -yielding @ slope
     move, forces = nearest_inside(walls, free, yielding, forces > 0)
-    if forces[:limits].any():
+    if forces[:limits].any() and move @ move < (TRUST * radius) ** 2:
         walls.least[:limits] -= np.minimum(local.curvature[1:] @ move @ move / 2, 0.0)
         move, forces = nearest_inside(walls, free, yielding, forces > 0)
 
@@ -59,7 +68,7 @@ def best_step(local: Expansion, walls: Walls, forces: Vector, radius: float) -> 
     if forces.any():
         stiffness += (walls.normals.T * (forces / (radius * lengths(walls.normals) + 1e-30))) @ walls.normals
         yielding = np.linalg.pinv(stiffness, hermitian=True)
-    return Step(move, yielding @ doubt @ yielding, stiffness, 0 * forces if restoring else forces, restoring)
+    return Step(move, yielding @ doubt @ yielding, stiffness, forces)
 
 
 def nearest_inside(
@@ -84,8 +93,3 @@ def nearest_inside(
             break
         active = wanted
     return move, np.maximum(forces, 0.0)
-
-
-def lengths(rows: Vector) -> Vector:
-    result: Vector = np.sqrt(np.square(rows).sum(axis=1))
-    return result

@@ -16,14 +16,14 @@ FIRST_TABLE = np.array(
         # FIXED TREND BEND WANDER JUMP
         [1e1, 1e-1, 1e-1, 1e-2, 1e0],  # LEVEL
         [1e0, 1e-1, 1e-1, 1e-2, 1e0],  # SLOPE
-        [3e-2, 1e-4, 0, 0, 1e-3],  # QUADRATIC
+        [3e-2, 1e-4, 1e-4, 0, 1e-3],  # QUADRATIC
         [1e-3, 1e-5, 0, 0, 0],  # CUBIC
         [1e-4, 0, 0, 0, 0],  # QUARTIC
         [1e-1, 1e-4, 0, 0, 1e-3],  # BOWL
     ]
 )
-FIRST_SCATTER = np.array([1e-2, 1e-4, 1e-6])
-ALIVE = 0.1  # readings' worth of evidence granted to every term, so that none dies out
+FIRST_SCATTER = np.array([1e-2, 1e-4, 1e-6, 1e-3])
+ALIVE = 0.25  # readings' worth of evidence granted to every term, so that none dies out
 FASTEST = 10.0  # the most that a variance changes in one fit
 
 
@@ -38,7 +38,7 @@ class Variances:
 
     def rescaled(self, zoom: float, gain: Vector) -> "Variances":
         """The same beliefs, where the unit of length is `zoom` times and of output `gain` times as large."""
-        shrink = np.clip(gain, 1e-30, 1e30)[:, None] ** -2.0
+        shrink = gain[:, None] ** -2.0
         table = self.table * (shrink * zoom ** (2 * DEGREES))[:, :, None]
         table = np.minimum(np.maximum(table, 1e-9 * FIRST_TABLE), 1e5 * FIRST_TABLE)
         scatter = self.scatter * shrink * zoom ** (2 * SCATTER_DEGREES)
