@@ -67,10 +67,11 @@ def announce(probe, name, **messages):
 
 
 def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
-    page, mosquitto, spawn, start_dashboard
+    page, mosquitto, spawn, start_dashboard, tmp_path
 ):
     spawn("rto-sim", "serve", "APL", "--latency", 0.05, "--broker", mosquitto.url)
-    service = spawn("rto", "run", "--plant", "APL", "--broker", mosquitto.url)
+    (tmp_path / "rto.toml").write_text('[loops.APL]\nplant = "APL"\ntimeout = 1.0')
+    service = spawn("rto", "run", "rto.toml", "--broker", mosquitto.url)
     page.goto(start_dashboard()[1])
     state = page.locator("#state")
     expect(state).to_have_text("tracking")
