@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterator
 import uvicorn
 from starlette.types import ASGIApp
 
-from rto_service.errors import RunError
+from rto_service.errors import RunError, UsageError
 
 
 class _Server(uvicorn.Server):
@@ -26,6 +26,8 @@ async def serving(app: ASGIApp, host: str, port: int) -> AsyncIterator[int]:
         )
     except OSError as error:
         raise RunError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+    except (TypeError, ValueError):
+        raise UsageError(f"{host!r} is not a host name or address") from None
     config = uvicorn.Config(
         app,
         log_config=None,
