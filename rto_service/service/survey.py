@@ -16,7 +16,7 @@ from rto_service.mqtt import Incoming, connect
 from rto_service.protocol import BadPayloadError, PlantInfo, decode
 from rto_service.tasks import first_of
 
-SHOWN = 120  # bytes of a payload
+SHOWN = 120  # characters of a payload
 
 
 class Finding(NamedTuple):
@@ -79,7 +79,8 @@ class LoopSurvey:
     def _carries(self, topic: str) -> str:
         if (message := self._heard.get(topic)) is None:
             return f"{topic} is silent"
-        text = message.payload[:SHOWN].decode(errors="replace") + "..." * (len(message.payload) > SHOWN)
+        text = message.payload.decode(errors="replace")
+        text = text[:SHOWN] + "..." * (len(text) > SHOWN)
         return f"{topic} carries{' the retained' * message.retained} {text or 'an empty message'}"
 
 
