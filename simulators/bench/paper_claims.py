@@ -46,9 +46,9 @@ def table_2(position: Scores, value: Scores) -> Table:
     rows: list[list[Cell]] = []
     for problem, printed in TABLE_2.items():
         for name, figures in printed.items():
-            if _measured(position, (problem, name)):
-                row: list[Cell] = [problem, name, *figures]
-                for runs in (position.samples(problem)[name], value.samples(problem)[name]):
+            if contender := _contender(position, (problem, name)):
+                row: list[Cell] = [problem, contender, *figures]
+                for runs in (position.samples(problem)[contender], value.samples(problem)[contender]):
                     row += [statistics.mean(runs), float(np.std(runs, ddof=1)) if len(runs) > 1 else None]
                 rows.append(row)
     columns = [
@@ -73,7 +73,7 @@ def orderings(all_scores: Sequence[Scores]) -> Table:
     for claim, pairs in ORDERINGS.items():
         in_paper = sum(TABLE_2[a][first][0] < TABLE_2[b][second][0] for (a, first), (b, second) in pairs)
         for scores in all_scores:
-            if all(_measured(scores, entry) for pair in pairs for entry in pair):
+            if all(_contender(scores, entry) for pair in pairs for entry in pair):
                 agreeing, p, verdict = _test(scores, pairs)
                 counts = [f"{count} of {len(pairs)}" for count in (in_paper, agreeing)]
                 rows.append([claim, scores.name.split()[-1], *counts, p, verdict])
@@ -85,12 +85,16 @@ def orderings(all_scores: Sequence[Scores]) -> Table:
     return Table("orderings", "The paper's four orderings", columns, rows, note)
 
 
-def _measured(scores: Scores, entry: Entry) -> bool:
-    return entry[1] in scores.outcomes.get(entry[0], {})
+def _contender(scores: Scores, entry: Entry) -> str:
+    """The first that ran the entry's algorithm on its problem, with whatever settings; empty if none did."""
+    problem, algorithm = entry
+    return next((name for name in scores.outcomes.get(problem, {}) if name.split(":")[0] == algorithm), "")
 
 
 def _test(scores: Scores, pairs: Sequence[tuple[Entry, Entry]]) -> tuple[int, float, str]:
-    errors = np.array([[scores.samples(problem)[name] for problem, name in pair] for pair in pairs])
+    errors = np.array(
+        [[scores.samples(entry[0])[_contender(scores, entry)] for entry in pair] for pair in pairs]
+    )
     agreeing = int(np.sum(errors[:, 0].mean(axis=1) < errors[:, 1].mean(axis=1)))
     sizes = np.maximum(errors.mean(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
     p, difference = statistics.rank_test(*(errors / sizes).mean(axis=0).tolist())

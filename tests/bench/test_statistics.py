@@ -38,10 +38,11 @@ def test_thinning_averages_what_was_read():
     assert statistics.thin(np.array([1, np.nan, 3, 5, np.nan, 9.0]), points=2) == {3: 2.0, 6: 7.0}
 
 
-def test_the_papers_own_figures_get_the_verdicts_that_its_table_supports():
+@pytest.mark.parametrize("settings", ["", ":ants=3"])
+def test_the_papers_own_figures_get_the_verdicts_that_its_table_supports(settings):
     jitter = 1 + np.arange(10) / 100
     printed = {
-        (problem, name): paper_claims.TABLE_2[problem][name][0] * jitter
+        (problem, name + settings): paper_claims.TABLE_2[problem][name][0] * jitter
         for problem in paper_claims.TABLE_2
         for name in (TRACK, FIND)
     }
