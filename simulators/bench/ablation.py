@@ -40,8 +40,7 @@ def _nothing(*_arguments: Any) -> None:
 PARTS: dict[str, Patches] = {
     WHOLE: {},
     "drift terms": _without_terms(changes=(kernel.TREND, kernel.BEND, kernel.WANDER)),
-    "cubic and quartic terms": _without_terms(shapes=(kernel.CUBIC, kernel.QUARTIC)),
-    "misfit terms": {"variances.FIRST_SCATTER": variances.FIRST_SCATTER * [1, 0, 0, 0]},
+    "misfit terms": {"variances.FIRST_SCATTER": variances.FIRST_SCATTER * [1, 0, 0]},
     "learned variances": {"variances.FASTEST": 1.0},
     "jump and outlier tests": {"window.SURPRISE": 1e20, "window.OUTLYING": 1e20},
     "forgetting in a lull": {"window.LULL": 0.0},

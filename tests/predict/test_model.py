@@ -43,7 +43,7 @@ def test_each_outputs_noise_is_learned_from_its_residuals():
     variances = None
     for _ in range(30):
         variances = model_of(70, noisy, variances).lessons.variances
-    assert np.sqrt(variances.scatter[:, 0] + variances.scatter[:, 3]) == pytest.approx([0.02, 0.5], rel=0.35)
+    assert np.sqrt(variances.scatter[:, 0] + variances.scatter[:, 2]) == pytest.approx([0.02, 0.5], rel=0.35)
 
 
 def test_the_nearest_point_inside_the_walls_presses_only_on_those_it_touches():

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from rto_service.optimizers.parts import Reading, Vector
+from rto_service.optimizers.predict.frame import in_box, lengths
 
 Standing = tuple[float, float]  # how far past the limits, then the cost: lower is better
 
 NEARBY = 0.3  # the share of ants that stay around the best optimum
-BROOD = 6  # ants sent out for each local search
-TRAIL = 4
-KEEP = 0.5
-CLOSEST = 0.02
+BROOD = 6  # ants sent out before each look for a lead
+KEPT = 60  # the latest ants, which are compared
 
 
 def standing(reading: Reading) -> Standing:
@@ -23,7 +22,7 @@ def standing(reading: Reading) -> Standing:
 
 class Ants:
     def __init__(self, rng: np.random.Generator) -> None:
-        self.readings: deque[Reading] = deque(maxlen=TRAIL * BROOD)
+        self.readings: deque[Reading] = deque(maxlen=KEPT)
         self._rng = rng
         self._fresh = 0
 
@@ -32,24 +31,28 @@ class Ants:
         if self._rng.random() > NEARBY:
             return self._rng.random(len(home))
         direction = self._rng.standard_normal(len(home))
-        distance = math.exp(self._rng.uniform(math.log(min(max(3 * radius, CLOSEST), 0.3)), math.log(0.4)))
-        return np.clip(home + distance * direction / np.linalg.norm(direction), 0.0, 1.0)
+        distance = math.exp(self._rng.uniform(math.log(min(max(3 * radius, 0.02), 0.3)), math.log(0.4)))
+        return in_box(home + distance * direction / np.linalg.norm(direction))
 
     def report(self, reading: Reading) -> None:
         self.readings.append(reading)
         self._fresh += 1
 
     def lead(self, spots: Sequence[Vector]) -> tuple[Reading, float] | None:
-        """After each brood, the good reading that is furthest from anything better; and that distance."""
+        """After each brood, the ant that the spots explain least, and its distance from anything better.
+
+        A spot explains an ant if the ants that are nearer to it are better.
+        """
         if self._fresh < BROOD:
             return None
         self._fresh = 0
         ranked = sorted(self.readings, key=standing)
-        known = np.array([*spots, *(each.x for each in ranked)])
-        rooms = [
-            float(np.linalg.norm(known[: len(spots) + rank] - each.x, axis=1).min())
-            for rank, each in enumerate(ranked[: max(1, int(KEEP * len(ranked)))])
-        ]
-        best = int(np.argmax(rooms))
+        places = np.array([each.x for each in ranked])
+        distances = np.array([lengths(places - spot) for spot in spots])
+        nearer = distances[:, None, :] < distances[:, :, None]  # by spot, ant, and other ant
+        puzzle = (np.triu(nearer).sum(axis=2) / (nearer.sum(axis=2) + 2)).min(axis=0)
+        best = int(puzzle.argmax())
+        if not puzzle[best]:
+            return None
         self.readings.remove(ranked[best])
-        return ranked[best], rooms[best]
+        return ranked[best], float(lengths(np.vstack([spots, places[:best]]) - places[best]).min())

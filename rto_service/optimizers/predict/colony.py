@@ -16,9 +16,9 @@ from rto_service.optimizers.predict.frame import in_box
 from rto_service.optimizers.predict.spots import Spots
 from rto_service.optimizers.predict.tracker import Tracker
 
+ADRIFT = 0.3
 GIVE_UP = 4  # failed readings in a row
 FEW_STEPS = 3  # a probe this near is cut short to one step, and not walked to
-SWAY = 0.0  # of a step
 COASTING = (4.0, 80.0)  # ticks since the leader's last reading, between which its estimate is a prediction
 
 
@@ -96,6 +96,8 @@ class Colony:
             or leader.since_jump < leader.size + 2
         ):
             return None
+        if self._setup.max_step is not None and leader.plan and leader.plan.variance > ADRIFT:
+            return None
         return self._errands.next(self.spots, self._clock.now, at_leisure=self._budget.allows(urgent=False))
 
     def _within_steps(
@@ -105,11 +107,7 @@ class Colony:
         steps = float((np.abs(point - position) / max_step).max())
         if who is None or steps <= 1 or (steps >= FEW_STEPS and (who is not self._last or who.settled)):
             return point, max(1, math.ceil(steps))
-        move = (point - position) / steps
-        if steps > 2:  # Steps in a straight line would tell nothing of the slopes across it.
-            sway = np.minimum(max_step, np.abs(move).max()) * self._setup.rng.choice([-1, 1], len(move))
-            move = np.clip(move + SWAY * sway, -max_step, max_step)
-        return in_box(position + move), 1
+        return in_box(position + (point - position) / steps), 1
 
     def _report(self, reading: Reading) -> None:
         """A reading that belongs to no spot. One that beats them all becomes a spot at once."""

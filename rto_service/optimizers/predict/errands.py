@@ -8,7 +8,6 @@ from rto_service.optimizers.predict.tracker import Tracker
 
 ROUTINE = 4  # one errand in so many is routine, however pressing the rivals are
 REVISIT = 8  # and one in so many looks at the rival that has waited longest
-LIFE = 15  # rounds of probes that a new spot gets to find its optimum
 FRESH = 10.0  # ticks for which a rival's own model vouches for its probes
 STUCK = 30  # calm readings past a limit, after which anywhere else is worth a try
 
@@ -42,9 +41,7 @@ class Errands:
         """The rival to look after, or None if it is an ant's turn."""
         if spots.rivals and self._revisits and self._count % REVISIT == 1:
             return min(spots.rivals, key=lambda each: each.window.tick)
-        life = LIFE * (spots.leader.size + 2)
-        spots.rivals = [each for each in spots.rivals if each.established or each.readings < life]
-        if climbing := [each for each in spots.rivals if not each.located and each.since_jump < life]:
+        if climbing := [each for each in spots.rivals if not each.settled]:
             return min(climbing, key=lambda each: each.rank)
         lead = self._ants.lead([each.centre for each in spots])
         return None if lead is None else spots.lay(*lead)

@@ -8,27 +8,24 @@ import numpy as np
 
 from rto_service.optimizers.parts import Vector
 
-LEVEL, SLOPE, QUADRATIC, CUBIC, QUARTIC, BOWL = range(6)
+LEVEL, SLOPE, QUADRATIC, BOWL = range(4)
 FIXED, TREND, BEND, WANDER, JUMP = range(5)
 
-DEGREES = np.array([0, 1, 2, 3, 4, 2])  # of each shape, in d
-SCATTER_DEGREES = np.array([0, 2, 4, 2])
+DEGREES = np.array([0, 1, 2, 2])  # of each shape, in d
+SCATTER_DEGREES = np.array([0, 2, 2])
 
 
 def scatter(square: Vector | float, probe: Vector | float) -> Vector:
     """Noise, then misfit: by squared distance from the present optimum, and from that of its own time."""
-    fourth = square * square
-    return np.array([1 + 0 * fourth, fourth, fourth * fourth, probe * probe])
+    return np.array([1 + 0 * square, square * square, probe * probe])
 
 
 def space(products: Vector, squares: Vector) -> Vector:
-    """The shapes' covariances, (d·d')^p and |d|²|d'|², from those two products."""
-    table = np.empty((6, *products.shape))
+    """The shapes' covariances, from d·d' and |d|²|d'|². QUADRATIC is any curvature, BOWL a round one."""
+    table = np.empty((4, *products.shape))
     table[LEVEL] = 1.0
     table[SLOPE] = products
     np.multiply(products, products, out=table[QUADRATIC])
-    np.multiply(products, table[QUADRATIC], out=table[CUBIC])
-    np.multiply(products, table[CUBIC], out=table[QUARTIC])
     table[BOWL] = squares
     return table
 

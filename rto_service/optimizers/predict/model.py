@@ -9,12 +9,18 @@ import numpy as np
 
 from rto_service.optimizers.parts import Vector
 from rto_service.optimizers.predict import kernel
-from rto_service.optimizers.predict.kernel import BOWL, DEGREES, FIXED, LEVEL, SCATTER_DEGREES, SLOPE
+from rto_service.optimizers.predict.kernel import (
+    BOWL,
+    DEGREES,
+    FIXED,
+    LEVEL,
+    QUADRATIC,
+    SCATTER_DEGREES,
+    SLOPE,
+)
 from rto_service.optimizers.predict.variances import Variances, improved
 
 ROUNDING = 1e-11  # of a reading's variance, added so that the covariance always factors
-ONCE = np.array([1.0, 2.0, 3.0, 4.0])  # p, from differentiating u^p
-TWICE = np.array([2.0, 6.0, 12.0])  # p (p - 1)
 
 
 class Forecast(NamedTuple):
@@ -99,22 +105,23 @@ class Model:
         """The posterior of each output's value, slope and curvature, by differentiating the kernel in d."""
         d, others = point[:-2], self._columns[:-3]
         square, space, mix = self._against_window(point)
-        once, twice = ONCE @ (mix[:, 1:5] * space[:4]), TWICE @ (mix[:, 2:5] * space[:3])
-        bowl = 2 * mix[:, BOWL] * self._columns[-1]
+        turning, bowl = 2 * mix[:, QUADRATIC], 2 * mix[:, BOWL] * self._columns[-1]
         across = np.empty((len(mix), 1 + len(d), others.shape[1]))
         across[:, 0] = (mix * space).sum(axis=1)
-        across[:, 1:] = once[:, None] * others + bowl[:, None] * d[:, None]
+        across[:, 1:] = (mix[:, SLOPE] + turning * space[SLOPE])[:, None] * others + bowl[:, None] * d[
+            :, None
+        ]
         whitened = self._root @ across.transpose(0, 2, 1)
         mean = (self._scores[:, None] @ whitened)[:, 0]
         explained = whitened.transpose(0, 2, 1) @ whitened
         weights, eye = self._scores[:, None] @ self._root, np.eye(len(d))
-        curvature = (others * (weights * twice[:, None])) @ others.T + (weights @ bowl[:, :, None]) * eye
+        curvature = (others * (weights * turning[:, None])) @ others.T + (weights @ bowl[:, :, None]) * eye
 
-        own, powers = self._variances.table @ kernel.time_alone(point), square**DEGREES
-        all_ways = own[:, 1:5] @ (ONCE * powers[:4])
-        outward = own[:, 2:5] @ (TWICE * powers[:3]) + 4 * own[:, BOWL]
+        own = self._variances.table @ kernel.time_alone(point)
+        all_ways = own[:, SLOPE] + 2 * square * own[:, QUADRATIC]
+        outward = 2 * own[:, QUADRATIC] + 4 * own[:, BOWL]
         prior = all_ways[:, None, None] * eye + outward[:, None, None] * (d[:, None] * d)
-        value_variance = np.maximum(own @ powers - explained[:, 0, 0], 0.0)
+        value_variance = np.maximum(own @ square**DEGREES - explained[:, 0, 0], 0.0)
         return Expansion(mean[:, 0], mean[:, 1:], curvature, value_variance, prior - explained[:, 1:, 1:])
 
     def _against_window(self, point: Vector) -> tuple[float, Vector, Vector]:

@@ -32,7 +32,7 @@ class Probes:
         if not self._round:
             draws = self._rng.standard_normal((self._size + 1, self._size))
             corners = np.linalg.qr(draws - draws.mean(axis=0))[0] * math.sqrt(1 + 1 / self._size)
-            # Rounds differ in reach, which tells the slope from the cubic terms.
+            # Rounds differ in reach, which tells the misfit from the noise.
             reach = math.copysign(self._rng.uniform(0.8, 1.4), draws[0, 0])
             self._round = [np.zeros(self._size), *(reach * corners)]
         return self._round.pop()

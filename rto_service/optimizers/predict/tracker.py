@@ -15,7 +15,6 @@ SURE = 3.0  # standard deviations at which a way downhill is beyond doubt
 RETREAT = 0.7  # the radius shrinks so after a lone surprise, which may be the model's fault
 AFRESH = 0.01  # the least radius of a new start
 SPARE = 13  # at the smallest radius there is little left to learn, and only one reading in so many is kept
-LOCATED = 0.4
 
 
 class Tracker:
@@ -39,10 +38,6 @@ class Tracker:
     @property
     def settled(self) -> bool:
         return self.calm >= self.size + 4
-
-    @property
-    def located(self) -> bool:
-        return self.settled and (self.plan is None or self.plan.variance < LOCATED**2)
 
     @property
     def proven(self) -> Standing:
@@ -153,6 +148,6 @@ class Tracker:
         self._unused = 0
         if plan.travel > 1:
             self.calm = 0
-        self.established |= self.located
+        self.established |= self.settled
         if not fit.frame.holds(self.centre, self.probes.radius):
             self.window.expire()

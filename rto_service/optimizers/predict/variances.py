@@ -17,12 +17,10 @@ FIRST_TABLE = np.array(
         [1e1, 1e-1, 1e-1, 1e-2, 1e0],  # LEVEL
         [1e0, 1e-1, 1e-1, 1e-2, 1e0],  # SLOPE
         [3e-2, 1e-4, 1e-4, 0, 1e-3],  # QUADRATIC
-        [1e-3, 1e-5, 0, 0, 0],  # CUBIC
-        [1e-4, 0, 0, 0, 0],  # QUARTIC
         [1e-1, 1e-4, 0, 0, 1e-3],  # BOWL
     ]
 )
-FIRST_SCATTER = np.array([1e-2, 1e-4, 1e-6, 1e-3])
+FIRST_SCATTER = np.array([1e-2, 1e-4, 1e-3])
 ALIVE = 0.25  # readings' worth of evidence granted to every term, so that none dies out
 FASTEST = 10.0  # the most that a variance changes in one fit
 
