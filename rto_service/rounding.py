@@ -2,6 +2,8 @@
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
+SMALLEST_STEP = 1e-9  # of the range
+
 
 def exact(number: float) -> Decimal:
     """The number as a person reads it."""
@@ -16,7 +18,9 @@ def round_down(number: Decimal, decimals: int) -> float:
     return float(number.scaleb(decimals).to_integral_value(ROUND_FLOOR).scaleb(-decimals))
 
 
-def check_decimals(low: float, high: float, max_step: float | None, decimals: int | None) -> None:
+def check_resolution(low: float, high: float, max_step: float | None, decimals: int | None) -> None:
+    if max_step is not None and max_step < SMALLEST_STEP * (high - low):
+        raise ValueError(f"max_step ({max_step:g}) is too small to cross the range")
     if decimals is None:
         return
     if round_up(exact(low), decimals) > high:

@@ -22,7 +22,7 @@ from rto_service.protocol import (
     PlantTopics,
     one_of,
 )
-from rto_service.rounding import check_decimals
+from rto_service.rounding import check_resolution
 
 MAX_MEASUREMENTS = 500
 TAGS_ONLY = ("objective", "measurements", "settle", "average")
@@ -49,7 +49,7 @@ class VariableConfig(Section):
         if self.start is not None and self.low is not None and self.start < self.low:
             raise ValueError(f"start ({self.start:g}) is below low ({self.low:g})")
         if self.low is not None and self.high is not None:
-            check_decimals(self.low, self.high, self.max_step, self.decimals)
+            check_resolution(self.low, self.high, self.max_step, self.decimals)
         return self
 
 
@@ -164,6 +164,14 @@ class LoopConfig(Section):
                 )
             if name in self.measurements:
                 raise KeyedError(f"measurements.{name}", "a variable has this name too; rename one")
+        self._check_topics()
+
+    def _check_topics(self) -> None:
+        for name, tag in self.measurements.items():
+            if tag.valid_for is not None and not (self.settle or tag.window):
+                raise KeyedError(
+                    f"measurements.{name}.valid_for", "needs a settle time, to let the tag change"
+                )
         writers: dict[tuple[str | None, str | None], str] = {}
         for name, variable in self.variables.items():
             if (first := writers.setdefault((variable.topic, variable.payload), name)) != name:

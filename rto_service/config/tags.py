@@ -9,7 +9,7 @@ from jmespath.exceptions import JMESPathError
 from jmespath.functions import Functions
 from pydantic import AfterValidator, Field, model_validator
 
-from rto_service.config.section import Seconds, Section, Topic
+from rto_service.config.section import Flag, Seconds, Section, Topic
 from rto_service.names import unknown
 from rto_service.protocol import Number
 
@@ -65,3 +65,4 @@ class Measurement(Tag):
 
 class Readback(Tag):
     tolerance: Annotated[Number, Field(ge=0)] | None = None
+    on_change: Flag = False  # silence after an unchanged setpoint then counts as agreement

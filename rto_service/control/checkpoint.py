@@ -30,6 +30,7 @@ class Checkpoint(BaseModel):
     bounds: dict[str, NewBounds] = {}
     mode: Mode = Mode.RUNNING
     why: str = ""  # of a pause or a trip
+    note: str = ""  # where that left the plant
     evaluations: int = 0
     landmarks: Landmarks = Landmarks()
     spans: dict[str, Span] = {}

@@ -21,7 +21,7 @@ def _pause(loop: Loop, _: Command) -> None:
     if loop.mode is not Mode.TRIPPED:
         loop.halt(Mode.PAUSED, "paused by a command")
     elif loop.errand:
-        loop.errand, loop.note = None, "short of the last safe point, by a command"
+        loop.errand = None
 
 
 def _resume(loop: Loop, _: Command) -> None:
@@ -48,8 +48,8 @@ def _go_to_start(loop: Loop, _: Command) -> None:
 def _go(loop: Loop, purpose: Purpose, place: str, target: Point) -> None:
     if loop.mode is Mode.TRIPPED:
         raise UsageError("the loop is tripped; resume it first")
-    loop.halt(Mode.PAUSED, f"paused on the way to {place}")
-    loop.errand = Errand(purpose, place, target)
+    loop.halt(Mode.PAUSED, f"paused by {purpose}")
+    loop.set_out(Errand(purpose, place, target))
 
 
 def _set_bounds(loop: Loop, command: Command) -> None:
@@ -78,7 +78,9 @@ def _approve(loop: Loop, command: Command) -> None:
 
 
 def _reject(loop: Loop, command: Command) -> None:
-    _proposal(loop, command)
+    move = _proposal(loop, command).move
+    if loop.knowledge.evaluations:  # nothing can stand in for the first move, to the present operating point
+        loop.rejected = move.x
     loop.drop_proposal()
 
 

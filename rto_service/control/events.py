@@ -59,6 +59,7 @@ class Failed:
     cause: Cause
     why: str
     outputs: Point = field(default_factory=dict)  # a reply without a value may still break a hard limit
+    applied: Point | None = None  # where the plant is known to be, all the same
 
 
 @dataclass(frozen=True, slots=True)

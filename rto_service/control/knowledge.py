@@ -20,6 +20,7 @@ class Knowledge:
         self.learner: Learner | None = None
         self.feasible = True  # as of the last look at the optimum
         self.newest_time = max((reading.time for reading in saved.memory), default=0.0)
+        self.relocations = 0
         self._seed = seed
         self._put_there = saved.put_there  # by us, and not found there
         self._lead: Point | None = None  # an estimate that has outlived its readings
@@ -46,7 +47,7 @@ class Knowledge:
         if outside := self.guard.out_of_reach(self.spec.variables):
             axis = self.spec.variables[outside]
             return (
-                f"{outside} is at {self.guard.last[outside]:g}, more than a step outside its bounds, "
+                f"{outside} is more than a step outside its bounds, "
                 f"{axis.low:g} to {axis.high:g}; move it by hand, or widen them"
             )
         return None
@@ -72,6 +73,7 @@ class Knowledge:
         """The plant is here, though we did not put it here."""
         self.guard.place(x)
         self._put_there = False
+        self.relocations += 1
         if self.optimum() is None:
             self.forget()  # so that the search starts here
         elif self.learner and self.guard.last.keys() >= self.spec.variables.keys():

@@ -18,6 +18,7 @@ from rto_service.errors import UsageError
 from rto_service.optimizers import Trial
 from rto_service.protocol import PlantInfo, State
 
+OTHER_PROPOSALS = 10  # asked for, at most, in place of a point that was just rejected
 WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
@@ -42,7 +43,8 @@ class Loop:
         self.out: dict[str, Pending] = {}
         self.heard = False  # has the plant given a reading since the service started?
         self.stopping = self.stopped = False
-        self.note = ""  # where the last errand left the plant
+        self.note = saved.note  # where the plant is, unless an errand is under way
+        self.rejected: Point | None = None
         self._ids = ids
         self.obstacles: dict[str, tuple[State, str]] = {}
         self._recheck = False
@@ -62,7 +64,8 @@ class Loop:
 
     def plant_info(self, info: PlantInfo | None, others: Collection[str] = ()) -> list[str]:
         """Takes the plant's `info`, or the lack of one among `others`. Says what the loop had to drop."""
-        self.terms.info = info or self.terms.info
+        if info:
+            self.terms.take(info, keep_starts=self.knowledge.evaluations > 0)
         dropped = self.terms.drop_outdated_bounds()
         try:
             return dropped + self.adopt(self.terms.spec())
@@ -77,7 +80,7 @@ class Loop:
         if spec == self.spec:
             return []
         if self.knowledge.evaluations and spec.problem() == self.spec.problem():
-            self.knowledge.spec = spec  # a plant may report its present point as `start` again and again
+            self.knowledge.spec = spec
             return []
         self._let_go_of_trials()
         return self.knowledge.adopt(spec)
@@ -100,6 +103,8 @@ class Loop:
             self._let_go_of_trials()
             self.knowledge.relocate(moved)
             self._recheck = self.knowledge.optimum() is not None
+            if self.errand:
+                self._end_errand("where somebody else has put it")
 
     def doubt_position(self) -> None:
         """Another loop has driven the plant. Without a readback, a step limit cannot be kept blindly."""
@@ -145,7 +150,7 @@ class Loop:
     def sent(self, move: Move, now: float) -> None:
         self.knowledge.sent(move.x)
         self.health.tried(now)
-        self._newest = move.id
+        self._newest, self.rejected = move.id, None
 
     def unsent(self, move: Move) -> None:
         self._withdraw(self.out.pop(move.id))
@@ -154,21 +159,21 @@ class Loop:
         """Ends a move. Gives the outcome as it counts: a flawed reading has failed."""
         pending = self.out.pop(outcome.id)
         move = pending.move
+        if isinstance(outcome, Measured) and (flaw := self._flaw(move, outcome)):
+            outcome = Failed(move.id, Cause.MALFORMED, flaw, outcome.outputs)
+        reached = outcome.applied
         if isinstance(outcome, Measured):
-            if flaw := self._flaw(move, outcome):
-                outcome = Failed(move.id, Cause.MALFORMED, flaw, outcome.outputs)
-            elif move.id == self._newest:
-                self.knowledge.guard.confirm(move.x, outcome.applied, self.spec.variables)
-        if isinstance(outcome, Failed):
-            self._withdraw(pending)
-            self.health.failed(outcome)
-        else:
-            self.knowledge.learn(
-                Reading(outcome.applied or move.x, outcome.value, outcome.outputs, now), pending.trial
-            )
+            reached = reached or move.x
+            self.knowledge.learn(Reading(reached, outcome.value, outcome.outputs, now), pending.trial)
             self.health.recover()
             self.heard, self._recheck = True, False
-            self._advance_errand(move)
+        else:
+            self._withdraw(pending)
+            self.health.failed(outcome)
+        if reached and move.id == self._newest:
+            self.knowledge.guard.confirm(move.x, outcome.applied, self.spec.variables)
+        if self.errand and (ending := self.errand.ending(move, reached, self.spec.variables)):
+            self._end_errand(ending)
         self.watch(outcome.outputs)
         return outcome
 
@@ -180,14 +185,17 @@ class Loop:
         safe = self.knowledge.landmarks.safe
         self.halt(Mode.TRIPPED, why)
         if safe and may_move:
-            self.errand = Errand(Purpose.RETREAT, "the last safe point", safe)
-            self.health.retry_now()
+            self.set_out(Errand(Purpose.RETREAT, "the last safe point", safe))
         else:
             self.note = "where it was, " + ("since it was paused" if safe else "since no safe point is known")
 
     def halt(self, mode: Mode, why: str) -> None:
         self.mode, self.why, self.note, self.errand = mode, why, "", None
         self.drop_proposal()
+
+    def set_out(self, errand: Errand) -> None:
+        self.errand, self.note = errand, f"short of {errand.place}"
+        self.health.retry_now()
 
     def begin_stop(self) -> None:
         """Ends the search, and sets out for where `on_stop` says, unless paused or tripped."""
@@ -199,8 +207,7 @@ class Loop:
             optimum = self.knowledge.optimum()
             estimate = optimum.x if optimum and optimum.feasible else None
             if target := estimate if self.config.on_stop == "estimate" else self.knowledge.start:
-                self.errand = Errand(Purpose.STOP, f"the {self.config.on_stop}", target)
-                self.health.retry_now()
+                self.set_out(Errand(Purpose.STOP, f"the {self.config.on_stop}", target))
             else:
                 self.note = "where it was, since no estimate that keeps the limits is known"
 
@@ -211,8 +218,8 @@ class Loop:
         return not self.out and self.next_try() > now
 
     def end_stop(self) -> None:
-        if errand := self.errand:
-            self.note = f"{'at' if self._has_arrived(errand) else 'short of'} {errand.place}"
+        if self.errand and self._has_arrived(self.errand):
+            self.note = f"at {self.errand.place}"
         self.errand, self.stopped = None, True
 
     def _has_arrived(self, errand: Errand) -> bool:
@@ -229,7 +236,13 @@ class Loop:
 
     def checkpoint(self) -> Checkpoint:
         return self.knowledge.checkpoint().model_copy(
-            update={"info": self.terms.info, "bounds": self.terms.bounds, "mode": self.mode, "why": self.why}
+            update={
+                "info": self.terms.info,
+                "bounds": self.terms.bounds,
+                "mode": self.mode,
+                "why": self.why,
+                "note": self.note,
+            }
         )
 
     def _flaw(self, move: Move, reading: Measured) -> str | None:
@@ -247,19 +260,19 @@ class Loop:
         if self._recheck or (self.health.blind and here):
             known = here if self._recheck else self.knowledge.landmarks.measured or here
             return Pending(self._guarded(self.spec.inside(known), Purpose.RECHECK))
-        trial, wanted = learner.ask()
-        return Pending(self._guarded(wanted, Purpose.SEARCH), trial)
+        for others_left in reversed(range(OTHER_PROPOSALS)):
+            trial, wanted = learner.ask()
+            pending = Pending(self._guarded(wanted, Purpose.SEARCH), trial)
+            if pending.move.x != self.rejected or not others_left:
+                break
+            learner.withdraw(trial)
+        return pending
 
     def _guarded(self, wanted: Point, purpose: Purpose) -> Move:
         return Move(next(self._ids), self.knowledge.guard.admit(wanted, self.spec.variables), purpose)
 
-    def _advance_errand(self, measured: Move) -> None:
-        if self.errand and (ending := self.errand.outcome(measured, self.spec.variables)):
-            self.errand = None
-            if self.mode is Mode.PAUSED:
-                self.why = ending
-            else:
-                self.note = ending
+    def _end_errand(self, where: str) -> None:
+        self.errand, self.note = None, where
 
     def _withdraw(self, pending: Pending) -> None:
         if pending.trial and self.knowledge.learner:

@@ -10,7 +10,7 @@ from rto_service.control.events import Point
 from rto_service.errors import UsageError
 from rto_service.names import unknown
 from rto_service.protocol import MAX_VARIABLES, Goal, Limit, PlantInfo, Variable
-from rto_service.rounding import check_decimals
+from rto_service.rounding import check_resolution
 
 
 class Axis(Variable):
@@ -103,7 +103,7 @@ def _axis(name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds | N
         raise UsageError(f"the bounds of {name} lie outside the plant's, {theirs.low:g} to {theirs.high:g}")
     max_step = _tighter(min, ours.max_step, theirs.max_step)
     try:
-        check_decimals(low, high, max_step, ours.decimals)
+        check_resolution(low, high, max_step, ours.decimals)
     except ValueError as error:
         raise UsageError(f"{name}: {error}") from None
     start = theirs.start if ours.start is None else ours.start

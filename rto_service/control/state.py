@@ -16,7 +16,7 @@ def state_of(loop: Loop) -> tuple[State, str]:
             loop.why, where and f"the plant is {where}", trouble[1] if trouble else ""
         )
     if loop.mode is Mode.PAUSED and loop.errand is None:
-        return State.PAUSED, loop.why
+        return State.PAUSED, _joined(loop.why, loop.note and f"the plant is {loop.note}")
     if trouble:
         return trouble
     if loop.errand:

@@ -8,6 +8,7 @@ from rto_service.control.checkpoint import Checkpoint
 from rto_service.control.spec import NewBounds, Spec, merge
 from rto_service.errors import UsageError
 from rto_service.names import unknown
+from rto_service.protocol import PlantInfo
 
 
 class Terms:
@@ -21,6 +22,17 @@ class Terms:
             if self.spec() == saved.spec:
                 return
         self.info = None
+
+    def take(self, info: PlantInfo, *, keep_starts: bool) -> None:
+        """A plant may give its present point as `start`, but "back to the start" means where we began."""
+        old = self.info.variables if self.info and keep_starts else {}
+        variables = {
+            name: new.model_copy(update={"start": old[name].start})
+            if name in old and old[name].start is not None
+            else new
+            for name, new in info.variables.items()
+        }
+        self.info = info.model_copy(update={"variables": variables})
 
     def spec(self, bounds: dict[str, NewBounds] | None = None) -> Spec:
         """Raises UsageError if the sources do not make one."""

@@ -24,7 +24,7 @@ from rto_service.journal.reader import EstimateRecord, History
 
 MAX_WAITING = 100_000  # records kept while the disk is full
 FSYNC_INTERVAL = 5.0  # seconds. Moves further apart than this also survive a power cut.
-PRUNE_BATCH = 20_000  # rows, so that no step blocks for long
+PRUNE_BATCH = 10_000  # rows: more than come between two checkpoints, and too few to block for long
 
 Row = tuple[str, tuple[Any, ...]]
 
@@ -138,10 +138,8 @@ class Journal:
 def _prune(table: str, also: str = "") -> str:
     """Deletes a batch of old rows, and never the newest."""
     newest = f"(SELECT max(seq) FROM {table})"
-    return (
-        f"DELETE FROM {table} WHERE seq < min((SELECT min(seq) FROM {table}) + {PRUNE_BATCH}, {newest}) "
-        f"{also} AND (time < ? OR seq <= {newest} - ?)"
-    )
+    oldest = f"(SELECT seq FROM {table} WHERE seq < {newest} {also} ORDER BY seq LIMIT {PRUNE_BATCH})"
+    return f"DELETE FROM {table} WHERE seq IN {oldest} AND (time < ? OR seq <= {newest} - ?)"
 
 
 def _newest(kind: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from rto_service.control.events import Event, Move, Point
+from rto_service.control.guard import Guard
 
 
 class Whereabouts(NamedTuple):
@@ -17,13 +18,14 @@ class Link(Protocol):
     def connected(self, now: float) -> None:
         """A new connection: what was heard before it may be out of date."""
 
-    def locate(self, assumed: Point, now: float) -> Whereabouts:
+    def locate(self, guard: Guard, now: float) -> Whereabouts:
         """Where the plant says that it is, between moves."""
 
     def begin(self, move: Move, now: float, wall_time: float) -> list[tuple[str, bytes]]:
         """The topics and payloads that make the move."""
 
-    def abandon(self, id: str) -> None: ...
+    def abandon(self, id: str) -> Point | None:
+        """Stops waiting for a move. Gives where it has left the plant, if that is known."""
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Event]: ...
 

@@ -5,6 +5,7 @@ from collections import OrderedDict
 from typing import Any
 
 from rto_service.control.events import Cause, Event, Failed, Ignored, Measured, Move, Outcome, Point
+from rto_service.control.guard import Guard
 from rto_service.links import Whereabouts
 from rto_service.protocol import (
     MAX_MAGNITUDE,
@@ -14,6 +15,7 @@ from rto_service.protocol import (
     Query,
     Reply,
     decode,
+    parse_json,
     utc,
 )
 
@@ -33,7 +35,7 @@ class QueryLink:
     def connected(self, now: float) -> None:
         pass
 
-    def locate(self, assumed: Point, now: float) -> Whereabouts:
+    def locate(self, guard: Guard, now: float) -> Whereabouts:
         return NOWHERE
 
     def begin(self, move: Move, now: float, wall_time: float) -> list[tuple[str, bytes]]:
@@ -57,7 +59,8 @@ class QueryLink:
             if error.id is None or error.id not in self._open:
                 return [Ignored(Cause.MALFORMED, f"{topic}: {error}")]
             self._end(error.id, Cause.REPEATED)
-            return [Failed(error.id, Cause.MALFORMED, f"a malformed reply on {topic}: {error}")]
+            outputs = _finite(parse_json(payload).get("outputs"))
+            return [Failed(error.id, Cause.MALFORMED, f"a malformed reply on {topic}: {error}", outputs)]
         if reply.id not in self._open:
             cause = self._ended.get(reply.id, Cause.UNKNOWN)
             return [Ignored(cause, f"{topic}: {cause} reply {reply.id!r}")]
@@ -88,7 +91,7 @@ class QueryLink:
 def _outcome(reply: Reply, sent: Point) -> Outcome:
     if len(reply.outputs or ()) > MAX_OUTPUTS:
         return Failed(reply.id, Cause.MALFORMED, f"the reply has more than {MAX_OUTPUTS} outputs")
-    outputs = {name: float(output) for name, output in (reply.outputs or {}).items() if _is_finite(output)}
+    outputs = _finite(reply.outputs)
     if reply.error or (reply.value is None and reply.error is not None):
         return Failed(reply.id, Cause.ERROR, f"the plant answered: {str(reply.error)[:MAX_TEXT]}", outputs)
     if reply.value is None:
@@ -99,6 +102,12 @@ def _outcome(reply: Reply, sent: Point) -> Outcome:
         return Failed(reply.id, Cause.NON_FINITE, f"the reply has a non-finite value, {reply.value}", outputs)
     applied = {name: reply.x.get(name, value) for name, value in sent.items()} if reply.x else sent
     return Measured(reply.id, reply.value, outputs, None if applied == sent else applied)
+
+
+def _finite(outputs: Any) -> Point:
+    if not isinstance(outputs, dict) or len(outputs) > MAX_OUTPUTS:
+        return {}
+    return {name: float(output) for name, output in outputs.items() if _is_finite(output)}
 
 
 def _is_finite(number: Any) -> bool:

@@ -11,6 +11,7 @@ from rto_service.control.steady import Trend
 from rto_service.links.payloads import AbsentError, NoReadingError, Payload, read_number
 
 REPEATS_AT_REST = 3
+BAD_SPELL = 2.0  # seconds of bad values, at least, before a tag's earlier readings are stale
 
 
 class Signal:
@@ -18,7 +19,6 @@ class Signal:
 
     def __init__(self, tag: Tag) -> None:
         self.tag = tag
-        self._stamp: Any = None
         self.reset()
 
     def reset(self) -> None:
@@ -26,6 +26,8 @@ class Signal:
         self.time = -math.inf
         self.retained: float | None = None  # of unknown age, so never a reading
         self.trouble = "no message came"
+        self.has_spoken = False  # anything but a readable retained message
+        self._stamp: Any = None
         self._repeats = 0
 
     @property
@@ -38,14 +40,18 @@ class Signal:
             value = read_number(self.tag, payload)
             stamp = payload.search(self.tag.timestamp) if self.tag.timestamp else None
         except NoReadingError as error:
-            self.trouble = str(error)
+            self.trouble, self.has_spoken = str(error), True
             if not isinstance(error, AbsentError):
                 self.value = None
             return None
         repeated, self._stamp = stamp is not None and stamp == self._stamp, stamp
         if retained:
             self.retained, self.trouble = value, "only a retained message came, which is of unknown age"
-        elif repeated:
+            if value != self.value:
+                self.value = None  # it changed while we were not connected
+            return None
+        self.has_spoken = True
+        if repeated:
             self.trouble = "its timestamp does not advance"
         else:
             self._repeats = self._repeats + 1 if value == self.value else 1
@@ -63,11 +69,11 @@ class Gauge(Signal):
         self._valid_for = tag.valid_for
         self._window = settle / 4 if tag.window is None else tag.window
         self._average = average
-        self.restart(math.inf)
+        self.restart(math.inf, math.inf)
 
-    def restart(self, settled: float) -> None:
+    def restart(self, moved: float, settled: float) -> None:
         """Only readings from the time `settled` on will be averaged."""
-        self._settled = settled
+        self._moved, self._settled = moved, settled
         self._fresh: deque[float] = deque(maxlen=self._average)
         self._trend = Trend(self._window, self._average)
 
@@ -87,6 +93,8 @@ class Gauge(Signal):
                 return Cause.MISSING, f"is stale: nothing came for {self._valid_for:g} s"
             if now >= self.quiet_at():
                 return self.value
+        if self.value is None and self._fresh and now - self.time > max(self._window, BAD_SPELL):
+            return Cause.MISSING, f"has gone bad: {self.trouble}"
         if len(self._fresh) < self._average:
             return Cause.MISSING, f"has {len(self._fresh)} of {self._average} fresh readings: {self.trouble}"
         if self._tolerance is not None:
@@ -102,4 +110,6 @@ class Gauge(Signal):
 
     def quiet_at(self) -> float:
         """When a sender that publishes on change will have been silent long enough to be steady."""
-        return math.inf if self._valid_for is None else self.time + min(self._window, self._valid_for / 2)
+        if self._valid_for is None:
+            return math.inf
+        return max(self.time, self._moved) + min(self._window, self._valid_for / 2)

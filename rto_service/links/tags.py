@@ -6,12 +6,14 @@ A move goes: write the setpoints, wait for the readbacks, hold for `settle`, wai
 import contextlib
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.loop import LoopConfig
 from rto_service.control.events import Cause, Event, Failed, Glimpsed, Measured, Move, Outcome, Point
+from rto_service.control.guard import Guard
 from rto_service.links import Whereabouts
 from rto_service.links.payloads import Payload, write_setpoint
+from rto_service.links.readbacks import Readbacks
 from rto_service.links.signal import Gauge, Signal
 
 ACL_HINT = "is it published, and does the broker's ACL let this user read it?"
@@ -39,51 +41,32 @@ class TagsLink:
         self.gauges = {
             name: Gauge(tag, config.settle, config.average) for name, tag in config.measurements.items()
         }
-        self.readbacks = {
-            name: Signal(each.readback) for name, each in config.variables.items() if each.readback
-        }
-        self._tolerances = {name: _tolerance(config.variables[name]) for name in self.readbacks}
+        self.readbacks = Readbacks(config.variables)
         self._signals: dict[str, list[Signal]] = defaultdict(list)
-        for signal in (*self.gauges.values(), *self.readbacks.values()):
+        for signal in (*self.gauges.values(), *self.readbacks.signals.values()):
             self._signals[signal.tag.topic].append(signal)
         self.topics = list(self._signals)
         self._visit: Visit | None = None
         self._setpoints: Point = {}
-        self._patience = math.inf  # until when a silent readback holds up the first move
 
     def connected(self, now: float) -> None:
-        for signal in (*self.gauges.values(), *self.readbacks.values()):
+        for signal in self.readbacks.signals.values():
             signal.reset()
-        self._patience = now + self._config.timeout
+        self.readbacks.patience = now + self._config.timeout
 
-    def locate(self, assumed: Point, now: float) -> Whereabouts:
-        for name, signal in self.readbacks.items():
-            if signal.value is not None:
-                continue
-            # A readback that is published on change stays silent until we move.
-            if name not in assumed:
-                trusted = False
-            elif signal.retained is None:
-                trusted = now >= self._patience
-            else:
-                trusted = abs(signal.retained - assumed[name]) <= self._tolerances[name]
-            if not trusted:
-                return Whereabouts(
-                    {}, f"waiting for the readback of {name} on {signal.tag.topic}: {signal.trouble}"
-                )
-        return Whereabouts(
-            {name: (value, self._tolerances[name]) for name, value in self._live_readbacks().items()}
-        )
+    def locate(self, guard: Guard, now: float) -> Whereabouts:
+        return self.readbacks.locate(guard, now)
 
     def begin(self, move: Move, now: float, wall_time: float) -> list[tuple[str, bytes]]:
-        self._visit = Visit(move, self._live_readbacks(), deadline=now + self._config.timeout)
+        self._visit = Visit(move, self.readbacks.live(), deadline=now + self._config.timeout)
         self._setpoints = move.x
         self._follow_readbacks(self._visit, now)
         variables = self._config.variables
         return [(each.topic or "", write_setpoint(each, move.x[name])) for name, each in variables.items()]
 
-    def abandon(self, id: str) -> None:
-        self._visit = None
+    def abandon(self, id: str) -> Point | None:
+        visit, self._visit = self._visit, None
+        return self._confirmed(visit) if visit else None
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Event]:
         message = Payload(payload)
@@ -102,10 +85,10 @@ class TagsLink:
         if outcome is None:
             return []
         self._visit = None
-        return [outcome]
+        return [replace(outcome, applied=self._confirmed(visit)) if isinstance(outcome, Failed) else outcome]
 
     def next_poll(self, now: float) -> float:
-        times = [self._patience]
+        times = [self.readbacks.patience]
         if visit := self._visit:
             times += [visit.settled, *(gauge.quiet_at() for gauge in self.gauges.values())]
         return min([time for time in times if time > now] + [visit.deadline if visit else math.inf])
@@ -122,36 +105,29 @@ class TagsLink:
                 ) from None
         return outputs.pop(""), outputs
 
-    def _live_readbacks(self) -> Point:
-        return {name: signal.value for name, signal in self.readbacks.items() if signal.value is not None}
-
     def _follow_readbacks(self, visit: Visit, now: float) -> None:
         """Starts the hold once every readback has come, and again if one then moves on."""
-        live = self._live_readbacks()
         if visit.applied is None:
-            if not all(self._has_followed(name, visit) for name in self.readbacks):
+            if self.readbacks.lagging(visit.move.x, visit.before):
                 return
             visit.deadline = now + self._config.settle + self._config.timeout
-        elif all(abs(value - visit.applied[name]) <= self._tolerances[name] for name, value in live.items()):
+        elif not self.readbacks.have_left(visit.applied):
             return
-        visit.applied, visit.settled = visit.move.x | live, now + self._config.settle
+        visit.applied, visit.settled = visit.move.x | self.readbacks.live(), now + self._config.settle
         for gauge in self.gauges.values():
-            gauge.restart(visit.settled)
+            gauge.restart(now, visit.settled)
 
-    def _has_followed(self, name: str, visit: Visit) -> bool:
-        signal, tolerance = self.readbacks[name], self._tolerances[name]
-        value = signal.retained if signal.time == -math.inf else signal.value
-        if value is None:
-            return False
-        if abs(value - visit.move.x[name]) <= tolerance:
-            return True
-        # A controller may round or clamp: it has moved, and come to rest somewhere else.
-        return signal.at_rest and abs(value - visit.before.get(name, value)) > tolerance
+    def _confirmed(self, visit: Visit) -> Point | None:
+        """Where a move without a reading has left the plant, if the readbacks vouch for every variable."""
+        live = self.readbacks.live()
+        return live if visit.applied and live.keys() == visit.move.x.keys() else None
 
     def _no_readback(self, visit: Visit) -> Failed:
-        name = next(name for name in self.readbacks if not self._has_followed(name, visit))
-        signal = self.readbacks[name]
-        found = f"{signal.trouble}; {ACL_HINT}" if signal.value is None else f"it says {signal.value:g}"
+        name = self.readbacks.lagging(visit.move.x, visit.before) or next(iter(self.readbacks.signals))
+        signal = self.readbacks.signals[name]
+        found = f"{signal.trouble}; {ACL_HINT}"
+        if signal.value is not None:
+            found = f"it says {signal.value:g}; if the controller rounds, raise the readback's tolerance"
         why = (
             f"the readback of {name} on {signal.tag.topic} did not reach {visit.move.x[name]:g} "
             f"in {self._config.timeout:g} s: {found}"
@@ -161,7 +137,9 @@ class TagsLink:
     def _read(self, visit: Visit, applied: Point, now: float) -> Outcome | None:
         id = visit.move.id
         if now < visit.settled:
-            return Failed(id, Cause.READBACK, f"the readbacks of {', '.join(self.readbacks)} keep moving")
+            return Failed(
+                id, Cause.READBACK, f"the readbacks of {', '.join(self.readbacks.signals)} keep moving"
+            )
         values, lacking = {}, []
         for name, gauge in self.gauges.items():
             result = gauge.result(now)
@@ -175,7 +153,7 @@ class TagsLink:
             cause = lacking[0][0]
             why = "; ".join([text for _, text in lacking[:5]] + [ACL_HINT] * (cause is Cause.MISSING))
             return Failed(id, cause, f"no reading in {self._config.timeout:g} s: {why}")
-        applied = applied | self._live_readbacks()
+        applied = applied | self.readbacks.live()
         try:
             value, outputs = self.compute(applied | values)
         except ValueError as error:
@@ -184,18 +162,9 @@ class TagsLink:
 
     def _glimpse(self) -> Glimpsed:
         outputs = {name: gauge.value for name, gauge in self.gauges.items() if gauge.value is not None}
-        values = self._setpoints | self._live_readbacks() | outputs
+        values = self._setpoints | self.readbacks.live() | outputs
         for name in self._hard:
             if self._limits[name].names <= values.keys():
                 with contextlib.suppress(ValueError):
                     outputs[name] = self._limits[name].evaluate(values)
         return Glimpsed(outputs)
-
-
-def _tolerance(variable: VariableConfig) -> float:
-    """How near a readback must come. By default 0.1% of the range, or half of the last decimal."""
-    if variable.readback and variable.readback.tolerance is not None:
-        return variable.readback.tolerance
-    rounding = 0.0 if variable.decimals is None else 0.5 * 10.0**-variable.decimals
-    high, low = variable.high or 0.0, variable.low or 0.0
-    return max(0.001 * (high - low), rounding, 1e-6 * abs(high))

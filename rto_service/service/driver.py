@@ -50,6 +50,7 @@ class Driver:
         self._alarm_at = math.inf
         self._halted = asyncio.Event()
         self._disk_retry = -math.inf
+        self._plant_state: str | None = None
         self.loop.block("broker", State.WAITING, CONNECTING)
         self._step()
 
@@ -71,6 +72,8 @@ class Driver:
     async def stop(self) -> None:
         """Leaves the plant where `on_stop` says, within `stop_timeout`, and publishes `stopped`."""
         self.loop.begin_stop()
+        if self.loop.config.link == "tags":  # its reading could take longer than we have
+            self._abandon_moves("the service stopped", sparing=Purpose.RETREAT)
         self._step()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(self.loop.config.stop_timeout if self.loop.errand else LAST_REPLIES):
@@ -136,9 +139,10 @@ class Driver:
             if loop.health.fault != why:
                 loop.health.suspect(why)
                 self._abandon_moves(why)
-        elif loop.health.blind:
+        elif loop.health.blind and self._plant_state != "online":
             self._abandon_moves("the plant came online")
             loop.health.retry_now()
+        self._plant_state = status.state
         self._step()
 
     def on_command(self, command: Command) -> Response:
@@ -192,7 +196,7 @@ class Driver:
         if session is None:
             return
         if not loop.out:
-            loop.locate(*self.link.locate(loop.knowledge.guard.last, now))
+            loop.locate(*self.link.locate(loop.knowledge.guard, now))
         while move := loop.next_move(now):
             try:
                 self.recorder.move(move, time.time(), now)
@@ -212,8 +216,8 @@ class Driver:
     def _abandon_moves(self, why: str, sparing: Purpose | None = None) -> None:
         for id, pending in list(self.loop.out.items()):
             if pending.move.purpose is not sparing:
-                self.link.abandon(id)
-                self._finish(Failed(id, Cause.ABANDONED, f"not waited for: {why}"), self.now())
+                failure = Failed(id, Cause.ABANDONED, f"not waited for: {why}", applied=self.link.abandon(id))
+                self._finish(failure, self.now())
 
     def _wake_at(self, when: float, now: float) -> None:
         if when < self._alarm_at:

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 
 from rto_service.control.events import Cause, Ignored
@@ -13,7 +12,7 @@ from rto_service.service.driver import Driver
 
 MAX_READINGS = 20_000  # messages a second on one topic; past that they are dropped unread
 MAX_OTHERS = 200
-REMEMBERED_COMMANDS = 200
+REPEAT_TIME = 2.0  # seconds
 
 Handler = Callable[[Incoming], None]
 
@@ -24,7 +23,7 @@ class Inbox:
         self._plant = driver.plant_topics
         self._info: PlantInfo | None = None
         self._info_fault: str | None = None
-        self._answered: OrderedDict[str, tuple[bytes, Response]] = OrderedDict()
+        self._answered: tuple[Command | None, Response | None, float] = (None, None, 0.0)
 
     async def subscribe(self, session: Session) -> None:
         """Returns once the retained `info`, if there is one, has been heard."""
@@ -67,10 +66,10 @@ class Inbox:
         return limited
 
     def _on_info(self, message: Incoming) -> None:
-        if not message.payload:
-            return  # a cleared info loosens no bound
+        self._info_fault = None
         try:
-            self._info, self._info_fault = decode(PlantInfo, message.payload), None
+            if message.payload:  # a cleared info loosens no bound
+                self._info = decode(PlantInfo, message.payload)
         except BadPayloadError as error:
             self._ignore(Cause.MALFORMED, f"{message.topic}: {error}")
             self._info_fault = f"{message.topic} cannot be read: {error}"
@@ -98,13 +97,13 @@ class Inbox:
             self._ignore(Cause.MALFORMED, f"{message.topic}: {error}")
             self._driver.publisher.respond(Response(id=error.id or "", ok=False, error=str(error)))
             return
-        # QoS 1 may deliver a command twice: it is answered twice, and carried out once.
-        payload, response = self._answered.get(command.id, (None, None))
-        if response is None or payload != command.encode():
+        # QoS 1 may deliver a command twice, but a panel's button may send one id for ever: so only the
+        # very same command, with no other between and within moments, is a repeat.
+        now = time.monotonic()
+        last, response, until = self._answered
+        if response is None or command != last or now > until:
             response = self._driver.on_command(command)
-            self._answered[command.id] = (command.encode(), response)
-            if len(self._answered) > REMEMBERED_COMMANDS:
-                self._answered.popitem(last=False)
+            self._answered = (command, response, now + REPEAT_TIME)
         self._driver.publisher.respond(response)
 
     def _ignore(self, cause: Cause, why: str) -> None:

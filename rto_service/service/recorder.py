@@ -39,8 +39,8 @@ class Recorder:
         self._logged: tuple[State, str] | None = None
         self._sent: dict[str, float] = {}
         self._checkpointed: tuple[object, ...] = ()
-        self._next_checkpoint = 0.0
-        self._moves_since = 0
+        self._checkpoint_time = self._next_checkpoint = 0.0
+        self._moves_since = self._relocations = 0
         knowledge = loop.knowledge
         metrics.evaluations = knowledge.evaluations
         journal.event(time.time(), "started", {"instance": instances[-1]})
@@ -129,8 +129,11 @@ class Recorder:
     def checkpoint_if_due(self, now: float) -> None:
         """One is due at once for any change that replaying the moves would not bring back."""
         loop = self._loop
-        marks = (loop.mode, loop.why, loop.knowledge.learner, loop.terms.bounds)
-        aged = self._moves_since and now > self._next_checkpoint
+        marks = (loop.mode, loop.why, loop.note, loop.knowledge.learner, loop.terms.bounds)
+        if loop.knowledge.relocations != self._relocations:  # soon, and not at each tremor of a readback
+            self._relocations, self._moves_since = loop.knowledge.relocations, self._moves_since + 1
+            self._next_checkpoint = min(self._next_checkpoint, max(now, self._checkpoint_time + 1))
+        aged = self._moves_since and now >= self._next_checkpoint
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:
             return
         saved = Saved.model_construct(
@@ -139,6 +142,6 @@ class Recorder:
         # The earlier of the two clocks, so that a jump of the wall clock cannot age the whole history.
         self.journal.checkpoint(min(now, time.time()), saved.model_dump_json())
         halted = loop.mode is not Mode.RUNNING and marks[:1] != self._checkpointed[:1]
-        self._checkpointed, self._moves_since = marks, 0
+        self._checkpointed, self._checkpoint_time, self._moves_since = marks, now, 0
         self._next_checkpoint = now + CHECKPOINT_SECONDS * random.uniform(0.5, 1)  # so that loops take turns
         self.journal.commit(durable=halted)

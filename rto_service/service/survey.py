@@ -30,7 +30,9 @@ class LoopSurvey:
         self._config = config
         self._plant = config.plant_topics(prefix)
         self._link = TagsLink(config) if config.link == "tags" else None
-        self._signals: dict[str, Signal] = {**self._link.gauges, **self._link.readbacks} if self._link else {}
+        self._signals: dict[str, Signal] = (
+            {**self._link.gauges, **self._link.readbacks.signals} if self._link else {}
+        )
         self._heard: dict[str, Incoming] = {}
         self.topics = {self._plant.info, self._plant.status, *(self._link.topics if self._link else ())}
 

@@ -95,7 +95,7 @@ class Tenure:
     def _rival(self) -> Claim | None:
         rival = self._lookout.claims.rival(self._me, time.monotonic())
         if rival:
-            self._displaced |= rival.live
+            self._displaced = True
             if rival.loop == self._me.loop:
                 self._driver.publisher.session = None
             self._driver.stand_by(

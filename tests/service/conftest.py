@@ -5,6 +5,10 @@ import pytest
 from tests.support import wait_for
 
 INFO = {"variables": {"a": {"low": 0, "high": 10}, "b": {"low": -5, "high": 5}}, "goal": "minimize"}
+STEPPED = """
+variables.a = { start = 1, max_step = 0.5 }
+variables.b = { start = 4, max_step = 0.5 }
+"""
 
 
 class Plant:

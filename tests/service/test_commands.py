@@ -1,7 +1,9 @@
 import pytest
 
+from rto_service.control.events import Cause, Failed
 from rto_service.control.state import state_of
 from rto_service.errors import UsageError
+from rto_service.protocol import PlantInfo
 from tests.service.rig import STEPPED, Rig, largest_step
 
 
@@ -28,7 +30,7 @@ def test_going_to_a_place_walks_there_and_pauses(rig, place):
     assert rig.run(100) < 30
     assert rig.sent[-1] == target
     assert largest_step(rig.sent) <= 0.5
-    assert state_of(rig.loop) == ("paused", f"at the {place}")
+    assert state_of(rig.loop) == ("paused", f"paused by go-to-{place}; the plant is at the {place}")
 
 
 def test_a_walk_is_given_up_when_the_plant_does_not_follow(rig):
@@ -97,3 +99,31 @@ def test_only_the_approved_move_is_sent():
     rig.command("approve", move=proposed.id)
     assert rig.run(5) == 1
     assert (rig.sent, rig.state) == ([proposed.x], "awaiting-approval")
+
+
+def test_a_rejected_point_is_not_proposed_again_at_once():
+    rig = Rig(approval=True)
+    for _ in range(20):
+        rig.send()
+        rig.command("approve", move=rig.loop.proposal.move.id)
+        rig.run(2)
+        rejected = rig.loop.proposal.move
+        rig.command("reject", move=rejected.id)
+        rig.send()
+        assert rig.loop.proposal.move.x != rejected.x
+
+
+def test_with_a_dead_sensor_the_readbacks_still_lead_back_to_the_start(rig):
+    rig.command("go-to-start")
+    while move := rig.send():
+        rig.now += 10
+        rig.loop.finish(Failed(move.id, Cause.MISSING, "dead", applied=move.x), rig.now)
+    assert rig.sent[-1] == {"a": 1, "b": 4}
+    assert "at the start" in rig.reason
+
+
+def test_the_start_stays_where_the_loop_began_when_the_plant_reports_another():
+    rig = Rig(variables={}, info={"variables": STEPPED})
+    rig.run(20)
+    rig.loop.plant_info(PlantInfo(variables=STEPPED | {"a": STEPPED["a"] | {"start": 3}}))
+    assert rig.loop.knowledge.start == {"a": 1, "b": 4}

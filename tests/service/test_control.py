@@ -278,3 +278,32 @@ def test_an_info_that_only_reports_a_new_start_does_not_disturb_the_search():
 def test_a_wild_reported_position_is_no_reading():
     rig = Rig()
     assert "a = 1e+30" in rig.answer(rig.send(), applied={"a": 1e30, "b": 4}).why
+
+
+def tripped():
+    rig = Rig(limits={"g": {"trip_max": 8}})
+    rig.run(10)
+    rig.loop.finish(Measured(rig.send().id, 0.0, {"g": 9.0}), rig.now)
+    return rig
+
+
+def test_a_retreat_that_nobody_answers_is_not_repeated_for_ever():
+    rig = tripped()
+    for _ in range(5):
+        rig.fail(rig.send())
+    assert (rig.send(), rig.state) == (None, "tripped")
+    assert "perhaps short of the last safe point" in rig.reason
+
+
+def test_a_retreat_gives_way_to_an_operator():
+    rig = tripped()
+    rig.loop.locate({"a": (9.5, 0.01)})
+    assert rig.send() is None
+    assert "somebody else" in rig.reason
+
+
+def test_a_retreat_cut_short_by_a_crash_says_so():
+    rig = tripped()
+    rig.restart()
+    assert rig.send() is None
+    assert "short of the last safe point" in rig.reason

@@ -12,8 +12,8 @@ from rto_service.journal.export import export_csv
 from rto_service.journal.format import HistoryError
 from rto_service.journal.reader import read_history
 from rto_service.journal.writer import Journal
+from tests.service.conftest import STEPPED
 from tests.service.rig import largest_step
-from tests.service.test_wire import STEPPED
 from tests.support import run
 
 DAY = 86400
@@ -146,3 +146,13 @@ def test_the_export_has_a_row_for_each_move_and_no_formula(tmp_path):
     )
     assert failed["error"] == "' =HYPERLINK(\"x\");'@SUM(A1)"
     assert (unanswered["value"], unanswered["ended"]) == ("", "")
+
+
+def test_retention_goes_on_past_the_events_that_it_keeps(tmp_path):
+    with contextlib.closing(Journal(tmp_path, "p", HistoryConfig())) as journal:
+        for kind in ["info"] + ["state"] * 25_000:
+            journal.event(0, kind, {})
+        for _ in range(3):
+            journal.checkpoint(999 * DAY, "{}")
+            journal.commit()
+        assert [event.kind for event in journal.history.events()] == ["info", "state"]

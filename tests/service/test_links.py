@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rto_service.control.events import Failed, Glimpsed, Ignored, Measured, Move, Purpose
+from rto_service.control.guard import Guard
 from rto_service.control.steady import Trend
 from rto_service.links.query import QueryLink
 from rto_service.links.tags import TagsLink
@@ -187,12 +188,12 @@ def test_a_readback_that_rests_elsewhere_is_the_point_applied_and_one_that_never
 
 def test_the_first_move_waits_for_the_readback():
     dryer = Dryer(air={"readback": "is"})
-    assert "readback of air" in dryer.link.locate({"air": 80}, 1).awaited
-    assert dryer.link.locate({"air": 80}, 20).awaited is None
+    assert "readback of air" in dryer.link.locate(Guard({"air": (80, 80)}), 1).awaited
+    assert dryer.link.locate(Guard({"air": (80, 80)}), 20).awaited is None
     dryer.hear("is", {21: 70}, retained=True)
-    assert "retained" in dryer.link.locate({"air": 80}, 21).awaited
+    assert "retained" in dryer.link.locate(Guard({"air": (80, 80)}), 21).awaited
     dryer.hear("is", {22: 90})
-    assert dryer.link.locate({"air": 80}, 22).readbacks["air"][0] == 90
+    assert dryer.link.locate(Guard({"air": (80, 80)}), 22).readbacks["air"][0] == 90
 
 
 def test_a_hard_limit_is_watched_while_the_plant_settles():
@@ -214,3 +215,50 @@ def test_a_steady_signal_with_autocorrelated_noise_is_steady():
         trend.add(time, 50 + noise)
         changes.append(trend.change())
     assert sum(abs(change) < 3 for change in changes[60:]) > 0.95 * len(changes[60:])
+
+
+def test_a_malformed_reply_still_shows_its_outputs():
+    assert reply(query_link(), '{"id": "m", "value": "n/a", "outputs": {"g": 50}}')[0].outputs == {"g": 50}
+
+
+def test_silence_counts_as_steady_only_from_the_move_on():
+    dryer = Dryer(wet={"valid_for": 3600, "window": 15}, settle=0)
+    dryer.hear("wet", {-100: 2})
+    dryer.link.connected(-50)
+    dryer.move()
+    assert dryer.link.poll(14) == []
+    assert dryer.link.poll(15)[0].outputs == {"wet": 2}
+
+
+def test_a_tag_that_went_bad_does_not_leave_its_earlier_readings_standing():
+    dryer = Dryer(wet={"steady": 1}, average=1)
+    dryer.move()
+    dryer.hear("wet", {10: 2, 11: "unavailable"})
+    assert "has gone bad" in dryer.link.poll(30)[0].why
+
+
+def test_an_unreadable_readback_is_not_taken_for_a_silent_one():
+    dryer = Dryer(air={"readback": "is"})
+    dryer.hear("is", {1: "90,0"})
+    assert "comma" in dryer.link.locate(Guard({"air": (80, 80)}), 999).awaited
+
+
+def test_a_retained_readback_may_be_at_either_end_of_a_lost_move():
+    dryer = Dryer(air={"readback": "is"})
+    dryer.hear("is", {1: 80}, retained=True)
+    assert dryer.link.locate(Guard({"air": (80, 81)}, {"air": 81}), 1).awaited is None
+
+
+def test_a_readback_on_change_need_not_repeat_an_unchanged_setpoint():
+    for assumed, outcomes in ((81, 1), (80, 0)):
+        dryer = Dryer(air={"readback": {"topic": "is", "on_change": True}})
+        dryer.link.locate(Guard({"air": (assumed, assumed)}), 0)
+        dryer.move()
+        assert len(dryer.hear("wet", {10: 1, 11: 1})) == outcomes
+
+
+def test_a_readback_places_the_plant_even_when_the_reading_fails():
+    dryer = Dryer(air={"readback": "is"})
+    dryer.move()
+    dryer.hear("is", {0: 81})
+    assert dryer.link.poll(30)[0].applied == {"air": 81}

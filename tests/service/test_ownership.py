@@ -2,6 +2,7 @@ import signal
 
 import pytest
 
+from tests.service.conftest import STEPPED
 from tests.support import wait_for
 
 
@@ -59,3 +60,12 @@ def test_a_restart_is_not_held_up_by_its_own_ghost(mosquitto, plant, serve):
         "rto/p/status", lambda it: it["state"] == "tracking" and it["instance"] != ghost["instance"]
     )
     assert "already driven" not in second.output
+
+
+def test_a_step_limited_loop_that_takes_over_waits_for_a_person(mosquitto, plant, serve):
+    first = serve(mosquitto.url, f"[loops.p]{STEPPED}")
+    plant.is_found()
+    serve(mosquitto.url, f"[loops.p]{STEPPED}", "--data", "elsewhere").says("already driven")
+    first.stop()
+    plant.loop_is("paused", "another loop has driven the plant")
+    assert len(instances(plant.queries)) == 1

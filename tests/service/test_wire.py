@@ -10,13 +10,9 @@ from datetime import datetime
 
 import pytest
 
+from tests.service.conftest import STEPPED
 from tests.service.rig import largest_step
 from tests.support import ROOT, free_port, run, wait_for
-
-STEPPED = """
-variables.a = { start = 1, max_step = 0.5 }
-variables.b = { start = 4, max_step = 0.5 }
-"""
 
 
 def test_the_readmes_plant_is_tracked(broker, listen, spawn, tmp_path):
@@ -94,6 +90,14 @@ def test_every_command_is_answered(broker, plant_on, serve):
     assert plant.command("resume")["ok"]
     plant.gets(20)
     assert largest_step([query["x"] for query in plant.queries]) <= 0.5
+
+
+def test_a_button_that_always_sends_one_id_always_works(mosquitto, plant, serve):
+    serve(mosquitto.url)
+    for action, state in (("resume", "tracking"), ("pause", "paused")) * 2:
+        plant.probe.wait("rto/p/estimate")
+        plant.probe.publish("rto/p/command", {"id": action, "action": action})
+        assert plant.loop_is(state)
 
 
 def test_with_approval_nothing_moves_until_a_person_says_so(mosquitto, plant, serve):
