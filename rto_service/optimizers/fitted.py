@@ -1,5 +1,6 @@
 """The default estimate: from a good recent reading, go toward a fit's optimum for as far as it is sure."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ WINDOW = 10  # likewise: the readings that speak for the present
 STEPPED_WINDOW = 25  # under step limits, the plant is away from the best place for longer
 MOST_READINGS, MOST_NUMBERS = 600, 32_000
 REACH = 1.5  # times the radius of the readings behind the fit
+LONGEST_STEP = 0.18  # of the box's diagonal: a fit over the whole box is seldom the right shape
 CAUTION = 2  # doubts added to a predicted cost, and aimed inside a limit
 MOST_GAIN = 0.25  # below the anchor, as a share of how far the window's costs reach above it
 FRACTIONS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1])[:, None]
@@ -79,7 +81,8 @@ def _step_from(
     """The place, cost and feasibility of the point toward the fit's optimum whose feared cost is lowest."""
     limited = len(surface.value) > 1
     backoff = surface.predict(np.zeros((1, len(anchor.x))))[1][0, 1:] if limited else np.empty(0)
-    steps = FRACTIONS * lowest(surface, anchor.x, REACH * surface.radius, CAUTION * backoff)
+    reach = min(REACH * surface.radius, LONGEST_STEP * math.sqrt(len(anchor.x)))
+    steps = FRACTIONS * lowest(surface, anchor.x, reach, CAUTION * backoff)
     values, doubts = surface.predict(steps)
 
     # A cost far below all that was measured is the polynomial's fancy; a close fit is believed a little more.
