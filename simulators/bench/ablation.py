@@ -65,6 +65,16 @@ def _with_outliers(seed: int, evaluations: int) -> Scenario:
     )
 
 
+def _narrow_bowl(seed: int, evaluations: int) -> Scenario:
+    """Its curvatures run from 1 to 10,000."""
+    bowl = drift_problems.build("bowl-5", seed, evaluations)
+    rotation, _ = np.linalg.qr(np.random.default_rng([seed, 3]).standard_normal((5, 5)))
+    axes = np.geomspace(1, 100, 5)[:, None] * rotation
+    return replace(
+        bowl, evaluate=lambda x, k: Answer(float(np.square(axes @ np.subtract(x, bowl.optimum(k).x)).sum()))
+    )
+
+
 def _of_drift(name: str, **changes: Any) -> Callable[[int, int], Scenario]:
     return lambda seed, evaluations: replace(drift_problems.build(name, seed, evaluations), **changes)
 
@@ -78,7 +88,8 @@ PROBLEMS = {
     **{name: _of_drift(name) for name in _FROM_DRIFT},
     "outliers": _with_outliers,
     "step-limits": _of_drift("bowl-2", max_step=[0.05, 0.05]),
-    "ADL": _slow("ADL"),
+    "narrow-bowl": _narrow_bowl,
+    "ASN": _slow("ASN"),
 }
 
 

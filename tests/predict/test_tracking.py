@@ -103,3 +103,11 @@ def test_an_optimum_in_a_corner_is_reached_exactly():
 
 def test_a_flat_cost_gives_a_plain_answer():
     assert drive(predictor(), lambda _x, _t: 5.0, 40).estimates[-1].value == 5.0
+
+
+def test_probes_stay_wider_than_the_plants_rounding():
+    optimizer, cost = predictor(explore=0), bowl(lambda t: orbit(t / 10))
+    for t in range(200):
+        applied = np.round((trial := optimizer.ask()).x / 0.04) * 0.04
+        optimizer.tell(trial, cost(applied, t), x=applied)
+        assert t < 50 or cost(optimizer.estimate.x, t) < 0.02

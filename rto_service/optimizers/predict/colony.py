@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,10 +17,17 @@ from rto_service.optimizers.predict.frame import in_box
 from rto_service.optimizers.predict.spots import Spots
 from rto_service.optimizers.predict.tracker import Tracker
 
-ADRIFT = 0.3
 GIVE_UP = 4  # failed readings in a row
 FEW_STEPS = 3  # a probe this near is cut short to one step, and not walked to
 COASTING = (4.0, 80.0)  # ticks since the leader's last reading, between which its estimate is a prediction
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Probe:
+    """A tracker's ticket. An ant needs none."""
+
+    spot: Tracker
+    asked: Vector
 
 
 class Colony:
@@ -47,16 +55,17 @@ class Colony:
             point, moves = self._within_steps(who, position, point, self._setup.max_step)
         self._last = who
         self._budget.spend(moves, away=who is not spots.leader, saving=bool(spots.rivals))
-        return who, point
+        return None if who is None else Probe(who, point), point
 
     def learn(self, ticket: Hashable, reading: Reading | None) -> None:
-        if not isinstance(ticket, Tracker) or ticket not in self.spots:
+        if not isinstance(ticket, Probe) or ticket.spot not in self.spots:
             if reading is not None:
                 self._report(reading)
         elif reading is None:
-            self._fail(ticket)
+            self._fail(ticket.spot)
         else:
-            self.spots.feed(ticket, reading, self._clock.now)
+            ticket.spot.probes.outgrow(math.dist(ticket.asked, reading.x))
+            self.spots.feed(ticket.spot, reading, self._clock.now)
 
     def notice(self, reading: Reading) -> None:
         if self._history is not None:
@@ -89,16 +98,14 @@ class Colony:
 
     def _errand(self) -> Errand | None:
         """Work away from the leader, if it can be spared."""
-        leader = self.spots.leader
-        if (
-            not self._budget.allows(urgent=True)
-            or leader.window.uneasy
-            or leader.since_jump < leader.size + 2
-        ):
+        leader, tick = self.spots.leader, self._clock.now
+        urgent = self.spots.stirred(tick)
+        busy = leader.window.suspects if urgent else leader.window.uneasy
+        if busy or leader.since_jump < leader.size + 2 or not self._budget.allows(urgent=urgent):
             return None
-        if self._setup.max_step is not None and leader.plan and leader.plan.variance > ADRIFT:
+        if self._setup.max_step is not None and leader.plan and leader.plan.needs_watching:
             return None
-        return self._errands.next(self.spots, self._clock.now, at_leisure=self._budget.allows(urgent=False))
+        return self._errands.next(self.spots, tick, at_leisure=self._budget.allows(urgent=False))
 
     def _within_steps(
         self, who: Tracker | None, position: Vector, point: Vector, max_step: Vector

@@ -40,7 +40,7 @@ class Gauge:
         spread = np.sort(np.abs(recent - self.middle), axis=0)[3 * len(recent) // 4]
         spread = np.where(spread > 0, spread, np.abs(every - self.middle).max(axis=0))
         self.flat = not spread.any()
-        least = np.maximum(np.where(spread > 0, 1e-13, 1e-3) * np.abs(self.middle), 1e-150)
+        least = np.maximum(np.where(spread > 0, 1e-13, 1e-3) * np.abs(self.middle), 1e-100)
         self.spread: Vector = np.maximum(spread, least)
         self._wildest = WILDEST * self.spread
 

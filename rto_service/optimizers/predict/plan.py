@@ -11,6 +11,7 @@ from rto_service.optimizers.predict.window import Fit
 
 ESTIMATE_CAUTION = 1.0  # standard deviations by which the estimate keeps each limit,
 PROBE_CAUTION = 2.0  # and by which a probe does
+ADRIFT = 0.3  # a variance of the optimum's place, in radii
 TILT = 0.3  # the share of a margin's slope that a jump is expected to change
 
 
@@ -24,10 +25,10 @@ class Plan:
         local = self._local = model.expand(frame.point(start))
         # Prices are the walls' forces in the plant's own units, which outlast a frame.
         exchange = np.concatenate([gauge.spread[1:], np.ones(2 * len(anchor))]) / unit
-        forces = 0 * exchange if prices is None else np.minimum(prices * exchange, 1e9)
+        forces = 0 * exchange if prices is None else np.minimum(prices, 1e9 / exchange) * exchange
         walls = self._walls(ESTIMATE_CAUTION * np.sqrt(local.value_variance[1:]), zoom)
         step = self.step = best_step(local, walls, forces, zoom, 1 / frame.radius)
-        self.prices: Vector = step.forces / exchange
+        self.prices: Vector = np.minimum(step.forces, 1e9) / exchange
 
         ahead = (self.centre - anchor) @ frame.inward + step.move
         self.travel = math.sqrt(ahead @ ahead) / zoom  # the optimum's lead on the readings, in radii
@@ -43,6 +44,11 @@ class Plan:
         self.estimate = Estimate(centre, value, not self.shortfall, value_sd, x_sd)
         self._bend = float(step.stiffness.trace()) / len(centre)
         self.hope = unit * self._bend * zoom**2 + 2 * value_sd  # what a closer look might still gain
+
+    @property
+    def needs_watching(self) -> bool:
+        """Whether a long outing is unwise: the optimum is on a limit, or its place is in doubt."""
+        return self.variance > ADRIFT or bool(self.step.forces[: len(self._local.value) - 1].any())
 
     def inside_limits(self, offset: Vector, radius: float) -> Vector:
         """The nearest offset, in the frame's radii, at which the model is sure that the limits are kept."""

@@ -8,6 +8,7 @@ from rto_service.optimizers.parts import Setup, Vector
 from rto_service.optimizers.predict.model import Lessons
 
 SMALLEST, LARGEST = 1e-4, 0.3  # radii, in a box of side 1
+COARSEST = 0.05  # a plant that misses its setpoints by more is not rounding them
 WIDTH = 5.0  # probes cost about WIDTH² times what the noise costs the estimate
 TRAVEL = 0.65  # the least radius, as a share of the way that the optimum is ahead of the readings
 RUSH = 1.4  # the growth per reading on a sure way downhill
@@ -51,6 +52,11 @@ class Probes:
 
     def zoom(self, factor: float) -> None:
         self.radius = min(max(self.radius * factor, SMALLEST), LARGEST)
+
+    def outgrow(self, rounding: float) -> None:
+        """Probes must be wider than the plant's rounding of them, or they all land on one point."""
+        if self.radius < min(2 * rounding, COARSEST):
+            self.zoom(RUSH)
 
     def rush(self) -> None:
         self.zoom(min(RUSH, max(self._stride / self.radius, 1.0)))

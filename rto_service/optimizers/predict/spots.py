@@ -10,6 +10,7 @@ from rto_service.optimizers.predict.window import LONGEST_ABSENCE
 
 MOST_RIVALS = 20
 QUIET = 25  # calm readings after which a jump is news, and not one of a series
+STIRRED = 50  # rounds of probes
 SCOUT = 0.25  # a new spot's radius, as a share of its distance from anything better
 NARROWEST, WIDEST = 1e-3, 0.1  # radii of a new spot
 
@@ -19,7 +20,7 @@ class Spots:
         self.leader = leader
         self.rivals: list[Tracker] = []
         self._setup = setup
-        self._changed = -math.inf  # the tick of the leader's last jump
+        self._jumped = self._changed = -math.inf  # ticks of the leader's last jump, and last out of a calm
 
     def __iter__(self) -> Iterator[Tracker]:
         return iter((self.leader, *self.rivals))
@@ -30,6 +31,10 @@ class Spots:
             self.rivals.remove(max(self.rivals, key=lambda each: each.rank))
         self.rivals.append(Tracker(reading.x, min(max(SCOUT * room, NARROWEST), WIDEST), self._setup))
         return self.rivals[-1]
+
+    def stirred(self, tick: float) -> bool:
+        """Whether the plant changed so lately that the rivals may not all have had their look."""
+        return bool(self.rivals) and tick - self._jumped < STIRRED * (self.leader.size + 2)
 
     def outdated(self, rival: Tracker) -> bool:
         """Whether the plant has changed since it was last read."""
@@ -42,13 +47,14 @@ class Spots:
 
     def feed(self, spot: Tracker, reading: Reading, tick: float) -> None:
         leader, calm, absent = self.leader, spot.calm, tick - spot.window.tick > LONGEST_ABSENCE
+        outdated = self.outdated(spot)
         spot.add(reading, tick)
         jumped = spot.since_jump == 0
         if spot is leader:
-            if jumped and calm > QUIET:
-                self._changed = tick
+            if jumped:
+                self._jumped, self._changed = tick, tick if calm > QUIET else self._changed
             return
-        if jumped and absent:
+        if outdated or (jumped and absent):
             spot.start_afresh()
         if leader.plan and math.dist(spot.centre, leader.centre) < TRUST * leader.probes.radius:
             self.rivals.remove(spot)  # The leader's own probes cover it, with a longer record.

@@ -94,7 +94,9 @@ class Tracker:
         latest = self.window.samples[-1].reading, self.window.tick
         self.window, self.plan, self._rushing = Window(self.size), None, False
         self.centre = self._anchor = in_box(latest[0].x)
-        self.probes.radius = max(self.probes.radius, AFRESH)
+        widening = max(1.0, AFRESH / self.probes.radius)
+        self.probes.zoom(widening)
+        self.hope, self.calm = self.hope * widening, 0
         self.resume([latest])
 
     def resume(self, history: Sequence[tuple[Reading, float]]) -> None:

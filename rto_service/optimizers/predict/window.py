@@ -19,7 +19,7 @@ UNEASY, STRAINED = 2.0, 10.0  # runs of excess squared misses: the first stops e
 LULL = 0.2  # a mean squared miss so low that the older readings must tell of a rougher time or place
 FARTHEST = 30.0  # probe radii
 LONGEST_ABSENCE = 10.0  # ticks; what happened over a longer one shows as a jump
-LARGEST = 1e250  # leaves room for arithmetic
+LARGEST = 1e100  # leaves room for arithmetic
 
 
 class Verdict(Enum):
