@@ -67,7 +67,7 @@ def run(request: Request) -> Report:
     asyncio.run(measure())
     return Report(
         "Loop: the service under load",
-        f"`rto run` with {algorithm} and history on, a stock Mosquitto and the plant, on loopback. "
+        f"The service with {algorithm} and history on, a stock Mosquitto and the plant, on loopback. "
         "Rates are read from /metrics; whatever is compared takes turns against one plant.",
         tables=[Table("figures", "Figures", ["measurement", "result"], findings.rows)]
         if findings.rows
