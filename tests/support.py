@@ -14,6 +14,8 @@ from pathlib import Path
 import paho.mqtt.client as paho
 import pytest
 
+from rto_service.children import free_port
+
 ROOT = Path(__file__).parent.parent
 MODULES = {"rto": "rto_service", "rto-sim": "simulators"}
 
@@ -35,11 +37,6 @@ def wait_for(condition, what="the condition", timeout=40):
         assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
         time.sleep(0.01)
     return result
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def listening(port):

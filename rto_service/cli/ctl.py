@@ -36,13 +36,13 @@ def ctl(
     from pydantic import ValidationError
 
     from rto_service.config.broker import find_broker
-    from rto_service.config.section import exact_topic
+    from rto_service.config.section import prefix_flag
     from rto_service.logs import printable
     from rto_service.mqtt.commands import read_statuses, send_command
     from rto_service.protocol import Action, Command, LoopTopics
 
     chosen = Action(choose(action, Action, "action"))
-    topics, address = LoopTopics.of(topic_level(loop), exact_topic(prefix)), find_broker(broker)
+    topics, address = LoopTopics.of(topic_level(loop), prefix_flag(prefix)), find_broker(broker)
     if chosen is Action.SET_BOUNDS and (variable is None or (low is None and high is None)):
         raise UsageError("set-bounds needs --variable, and --low or --high")
     if chosen is not Action.SET_BOUNDS and (variable, low, high) != (None, None, None):

@@ -1,7 +1,8 @@
 """`rto watch`, `rto dashboard` and `rto report`."""
 
+import asyncio
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -10,14 +11,11 @@ from rto_service.cli.common import (
     BrokerOption,
     DataOption,
     DurationOption,
+    LoopArgument,
     PrefixOption,
     run_async,
 )
-from rto_service.errors import UsageError
 from rto_service.names import topic_level
-
-if TYPE_CHECKING:
-    import asyncio
 
 
 def watch(
@@ -31,12 +29,13 @@ def watch(
     Example: rto watch reactor --broker mqtt://127.0.0.1:1883
     """
     from rto_service.config.broker import find_broker
+    from rto_service.config.section import prefix_flag
     from rto_service.monitor.board import Board
     from rto_service.monitor.feed import follow
     from rto_service.monitor.terminal import show
     from rto_service.tasks import first_of
 
-    _check_prefix(prefix)
+    prefix_flag(prefix)
     if loop is not None:
         topic_level(loop)
     board, address = Board(), find_broker(broker)
@@ -63,16 +62,17 @@ def dashboard(
     Example: rto dashboard --broker mqtt://127.0.0.1:1883 --port 8050
     """
     from rto_service.config.broker import find_broker
+    from rto_service.config.section import prefix_flag
     from rto_service.monitor.board import Board
     from rto_service.monitor.dashboard import serve_dashboard
     from rto_service.monitor.feed import follow
     from rto_service.monitor.guard import find_token
     from rto_service.tasks import first_of
 
-    _check_prefix(prefix)
+    prefix_flag(prefix)
     board, address, token = Board(), find_broker(broker), find_token(token_file)
 
-    async def serve(stop: "asyncio.Event") -> None:
+    async def serve(stop: asyncio.Event) -> None:
         async with serve_dashboard(
             board, address, host=host, port=port, prefix=prefix, token=token, read_only=read_only
         ) as url:
@@ -83,7 +83,7 @@ def dashboard(
 
 
 def report(
-    loop: Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name.")],
+    loop: LoopArgument,
     data: DataOption = DEFAULT_DATA,
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Default: LOOP-report.html.")] = None,
 ) -> None:
@@ -94,12 +94,3 @@ def report(
     from rto_service.monitor.report import write_report
 
     print(f"Wrote {write_report(data, loop, out)}")
-
-
-def _check_prefix(prefix: str) -> None:
-    from rto_service.config.section import exact_topic
-
-    try:
-        exact_topic(prefix)
-    except ValueError as error:
-        raise UsageError(f"--prefix: {error}") from None

@@ -38,6 +38,14 @@ def exact_topic(topic: str) -> str:
     return topic
 
 
+def prefix_flag(prefix: str) -> str:
+    """The value of a command's --prefix, checked."""
+    try:
+        return exact_topic(prefix)
+    except UsageError as error:
+        raise UsageError(f"--prefix: {error}") from None
+
+
 def decode_text(saved: bytes) -> str:
     """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or Windows-1252."""
     if saved.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

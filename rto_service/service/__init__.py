@@ -34,7 +34,7 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
         log.info("starting", loops=len(runners), broker=str(broker), data=str(data))
         keepalive = min(loop.keepalive for loop in config.loops.values())
         await first_of(lookout.run(keepalive), _run_all(runners, stop))
-    if failures := [runner.failure for runner in runners if runner.failure]:
+    if failures := [loop.failure for loop in metrics.loops.values() if loop.failure]:
         raise RunError("\n".join(failures))
 
 

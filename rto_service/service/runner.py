@@ -25,7 +25,6 @@ LOOK_AGAIN = 0.5
 class Runner:
     def __init__(self, name: str, config: Config, data: Path, lookout: Lookout, metrics: LoopMetrics) -> None:
         self.name = name
-        self.failure: str | None = None
         self._config = config
         self._data = data
         self._lookout = lookout
@@ -44,7 +43,7 @@ class Runner:
                     self._log.warning("moving nothing", reason=str(error))
                 wait = LOOK_AGAIN
             except HistoryError as error:
-                self.failure = self._metrics.failure = f"{self.name}: {error}"
+                self._metrics.failure = f"{self.name}: {error}"
                 self._log.error("cannot run", reason=str(error))
                 return
             except Exception:

@@ -5,7 +5,7 @@ import time
 from dataclasses import asdict, dataclass
 
 from rto_service.config.broker import Broker
-from rto_service.config.section import exact_topic
+from rto_service.config.section import prefix_flag
 from rto_service.errors import UsageError
 from rto_service.names import choose, topic_level
 from rto_service.protocol import PlantInfo, PlantTopics
@@ -46,7 +46,7 @@ def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> 
     problem, runner, running = find_subject(options.problem, options.scenario, options.period)
     # As typed, since topics heed letter case and `rto run --plant` will be typed the same way.
     name = topic_level(options.problem.rpartition(":")[2].strip() if options.name is None else options.name)
-    root, topics = f"{_prefix(options)}/{name}", PlantTopics.of(name, options.prefix)
+    root, topics = f"{prefix_flag(options.prefix)}/{name}", PlantTopics.of(name, options.prefix)
     outbox = Outbox(name, faults)
     link: Link
     presence: Presence = Alone(topics.status)
@@ -95,13 +95,6 @@ def _by_the_wall(clock: Clock, flag: str) -> WallClock:
     if not isinstance(clock, WallClock):
         raise UsageError(f"{flag} runs by the wall clock, so give --speed a number and leave out --round")
     return clock
-
-
-def _prefix(options: Options) -> str:
-    try:
-        return exact_topic(options.prefix)
-    except ValueError as error:
-        raise UsageError(f"--prefix: {error}") from None
 
 
 def _info(problem: Problem, max_in_flight: int | None) -> PlantInfo:
