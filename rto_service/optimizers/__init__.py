@@ -1,7 +1,7 @@
 """Ask/tell optimizers for a cost that moves. No I/O, no clock, and a private random generator each."""
 
+from rto_service.optimizers.api import Optimizer, Trial
 from rto_service.optimizers.catalog import ALGORITHMS, check_settings, make_optimizer
-from rto_service.optimizers.optimizer import Optimizer, Trial
-from rto_service.optimizers.parts import Estimate
+from rto_service.optimizers.interfaces import Estimate
 
 __all__ = ["ALGORITHMS", "Estimate", "Optimizer", "Trial", "check_settings", "make_optimizer"]

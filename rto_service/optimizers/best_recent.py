@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rto_service.optimizers.parts import Estimate, Reading
+from rto_service.optimizers.interfaces import Estimate, Reading
 from rto_service.optimizers.ranking import Ranking
 
 OUTSIDE = 0.51  # from the middle; a readback may stray a little past a bound

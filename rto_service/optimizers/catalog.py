@@ -10,14 +10,14 @@ from pydantic import BaseModel, ValidationError
 
 from rto_service.errors import UsageError
 from rto_service.names import choose, unknown
+from rto_service.optimizers.api import Optimizer
 from rto_service.optimizers.best_recent import BestRecent
 from rto_service.optimizers.box import Box
 from rto_service.optimizers.colony import Colony
 from rto_service.optimizers.fitted import Fitted
 from rto_service.optimizers.guided import Guided
 from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change, wander
-from rto_service.optimizers.optimizer import Optimizer
-from rto_service.optimizers.parts import Estimator, Search, Setup, Vector
+from rto_service.optimizers.interfaces import Estimator, Search, Setup, Vector
 from rto_service.optimizers.settings import (
     CiacSettings,
     FindSettings,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rto_service.optimizers.parts import Picture, Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Picture, Reading, Setup, Vector
 from rto_service.optimizers.ranking import Ranking
 from rto_service.optimizers.settings import CiacSettings
 from rto_service.optimizers.spots import Spots

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.surface import Surface
 
 STIFFNESS = 1e6  # of the springs that stand in for limits and bounds

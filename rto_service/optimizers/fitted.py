@@ -7,7 +7,7 @@ import numpy as np
 
 from rto_service.optimizers.descent import lowest
 from rto_service.optimizers.history import History, Recent
-from rto_service.optimizers.parts import Estimate, Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Estimate, Reading, Setup, Vector
 from rto_service.optimizers.repeats import Repeats, quantile
 from rto_service.optimizers.spikes import spikes
 from rto_service.optimizers.surface import Surface

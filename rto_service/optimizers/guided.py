@@ -6,7 +6,7 @@ a thin wedge, and crawls among many variables. The fit shows the way, so now and
 
 from collections.abc import Hashable
 
-from rto_service.optimizers.parts import Estimator, Picture, Reading, Search, Vector
+from rto_service.optimizers.interfaces import Estimator, Picture, Reading, Search, Vector
 from rto_service.optimizers.settings import MANY_VARIABLES
 
 EVERY = 5  # proposals for each vertex of a simplex

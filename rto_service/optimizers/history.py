@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto_service.optimizers.parts import Reading, Vector
+from rto_service.optimizers.interfaces import Reading, Vector
 
 LONGEST_GAP = 5  # in usual gaps between readings
 LARGEST = 1e150  # leaves room to take differences and sums

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto_service.optimizers.colony import Ant, Colony, Moves
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.settings import MANY_VARIABLES, HciacSettings
 from rto_service.optimizers.simplex import LocalSearch, regular_simplex
 

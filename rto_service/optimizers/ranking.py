@@ -2,7 +2,7 @@
 
 import math
 
-from rto_service.optimizers.parts import Reading
+from rto_service.optimizers.interfaces import Reading
 
 Rank = tuple[float, float]  # violation, cost; lower is better
 FAILED: Rank = (math.inf, math.inf)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 
 STARTLING = 10  # times the upper quartile of the changes
 FEWEST_PAIRS = 8

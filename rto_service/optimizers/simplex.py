@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto_service.optimizers.parts import Reading, Vector
+from rto_service.optimizers.interfaces import Reading, Vector
 from rto_service.optimizers.ranking import FAILED, Rank, Ranking
 
 Probes = Generator[Vector, Reading | None, Reading | None]

@@ -5,7 +5,7 @@ from collections.abc import Generator, Hashable
 
 import numpy as np
 
-from rto_service.optimizers.parts import Picture, Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Picture, Reading, Setup, Vector
 from rto_service.optimizers.ranking import Ranking
 from rto_service.optimizers.settings import SimplexSettings
 from rto_service.optimizers.simplex import LocalSearch, regular_simplex

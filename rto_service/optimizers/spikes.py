@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto_service.optimizers.history import Recent
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.terms import terms_for
 
 NEIGHBOURS = 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 
 GONE = 1e-4
 MOST_SPOTS = 100

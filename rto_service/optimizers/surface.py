@@ -8,7 +8,7 @@ that reading is left out. In the shapes below, o is outputs, w weightings, m nes
 import numpy as np
 
 from rto_service.optimizers.history import Recent
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.terms import terms_for
 
 JUDGES = 8  # times (variables + 2)

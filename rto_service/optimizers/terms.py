@@ -5,7 +5,7 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 
 # Past these counts of variables, a group of terms would need more readings than are kept.
 MOST_FOR_CROSS_TERMS = 12

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from rto_service.optimizers.parts import Setup, Vector
+from rto_service.optimizers.interfaces import Setup, Vector
 from rto_service.optimizers.ranking import FAILED, Rank
 
 STEPPED_TURN = 8  # points for each vertex of a simplex

@@ -9,7 +9,7 @@ import pytest
 
 from rto_service.errors import UsageError
 from rto_service.optimizers import ALGORITHMS, check_settings, make_optimizer
-from rto_service.optimizers.optimizer import PATIENCE
+from rto_service.optimizers.api import PATIENCE
 from tests.optimizers.driving import FROM_THE_PAPER, bowl, drive, unit
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -8,7 +8,7 @@ import pytest
 from rto_service.optimizers import check_settings
 from rto_service.optimizers.colony import Colony
 from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change
-from rto_service.optimizers.parts import Reading, Setup
+from rto_service.optimizers.interfaces import Reading, Setup
 from rto_service.optimizers.ranking import Ranking
 from rto_service.optimizers.simplex import dynamic_simplex, nelder_mead, regular_simplex
 from rto_service.optimizers.spots import Spots

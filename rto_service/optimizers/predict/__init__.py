@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from rto_service.optimizers.parts import Estimator, Search, Setup
+from rto_service.optimizers.interfaces import Estimator, Search, Setup
 from rto_service.optimizers.predict.colony import Colony
 
 __all__ = ["PredictSettings", "build"]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rto_service.optimizers.parts import Reading, Vector
+from rto_service.optimizers.interfaces import Reading, Vector
 from rto_service.optimizers.predict.frame import in_box, lengths
 
 Standing = tuple[float, float]  # how far past the limits, then the cost: lower is better

@@ -2,7 +2,7 @@
 
 import math
 
-from rto_service.optimizers.parts import Setup
+from rto_service.optimizers.interfaces import Setup
 
 MOST_SAVED = 200.0  # evaluations
 SAVING = 0.25  # of the allowance is put by for when the plant changes and every rival needs a look

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto_service.optimizers.parts import Estimate, Picture, Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Estimate, Picture, Reading, Setup, Vector
 from rto_service.optimizers.predict import recall
 from rto_service.optimizers.predict.ants import Ants, standing
 from rto_service.optimizers.predict.budget import Budget

@@ -1,6 +1,6 @@
 """Evaluations away from the leader: which rival or ant gets one, and only where the limits are kept."""
 
-from rto_service.optimizers.parts import Setup, Vector
+from rto_service.optimizers.interfaces import Setup, Vector
 from rto_service.optimizers.predict.ants import Ants
 from rto_service.optimizers.predict.frame import in_box
 from rto_service.optimizers.predict.spots import Spots

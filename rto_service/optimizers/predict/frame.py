@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 
 TIME_UNIT = 30.0  # ticks
 WILDEST = 1e8  # spreads; a reading further out than this says no more, and its square would overflow

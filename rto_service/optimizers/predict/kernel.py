@@ -6,7 +6,7 @@ present. Two readings covary by Σ θ[a, b] space[a] time[b], and each has a sca
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 
 LEVEL, SLOPE, QUADRATIC, BOWL = range(4)
 FIXED, TREND, BEND, WANDER, JUMP = range(5)

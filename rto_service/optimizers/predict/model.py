@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.predict import kernel
 from rto_service.optimizers.predict.kernel import (
     BOWL,

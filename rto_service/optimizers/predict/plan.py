@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rto_service.optimizers.parts import Estimate, Vector
+from rto_service.optimizers.interfaces import Estimate, Vector
 from rto_service.optimizers.predict.frame import in_box, lengths
 from rto_service.optimizers.predict.step import TRUST, Walls, best_step, nearest_inside
 from rto_service.optimizers.predict.window import Fit

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rto_service.optimizers.parts import Setup, Vector
+from rto_service.optimizers.interfaces import Setup, Vector
 from rto_service.optimizers.predict.model import Lessons
 
 SMALLEST, LARGEST = 1e-4, 0.3  # radii, in a box of side 1

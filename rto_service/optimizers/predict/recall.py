@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rto_service.optimizers.parts import Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Reading, Setup, Vector
 from rto_service.optimizers.predict.ants import standing
 from rto_service.optimizers.predict.frame import lengths
 from rto_service.optimizers.predict.spots import MOST_RIVALS, Spots

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from rto_service.optimizers.parts import Reading, Setup
+from rto_service.optimizers.interfaces import Reading, Setup
 from rto_service.optimizers.predict.step import TRUST
 from rto_service.optimizers.predict.tracker import Tracker
 from rto_service.optimizers.predict.window import LONGEST_ABSENCE

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.predict.frame import lengths
 from rto_service.optimizers.predict.model import Expansion
 

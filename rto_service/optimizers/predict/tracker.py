@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from rto_service.optimizers.parts import Estimate, Reading, Setup, Vector
+from rto_service.optimizers.interfaces import Estimate, Reading, Setup, Vector
 from rto_service.optimizers.predict.ants import Standing, standing
 from rto_service.optimizers.predict.frame import in_box
 from rto_service.optimizers.predict.plan import Plan

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto_service.optimizers.parts import Vector
+from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.predict.kernel import DEGREES, FIXED, LEVEL, SCATTER_DEGREES, SLOPE
 
 # In units of the readings' own spread. A 0 leaves the term out.

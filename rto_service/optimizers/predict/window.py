@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto_service.optimizers.parts import Reading, Vector
+from rto_service.optimizers.interfaces import Reading, Vector
 from rto_service.optimizers.predict.frame import Frame, Gauge
 from rto_service.optimizers.predict.kernel import JUMP, LEVEL, SLOPE
 from rto_service.optimizers.predict.model import Lessons, Model

@@ -1,38 +1,54 @@
-"""The ask/tell front of every algorithm: the user's units, the trials out, the start and the walk."""
+"""The ask/tell front of every algorithm: the user's units, the trials out, the start and ramping."""
 
 import math
 import reprlib
 from collections import OrderedDict
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rto_service.errors import UsageError
 from rto_service.optimizers.box import Box, numbers
-from rto_service.optimizers.parts import Estimate, Estimator, Picture, Reading, Search, Vector
-from rto_service.optimizers.walk import Walk, breaks_a_limit
+from rto_service.optimizers.interfaces import Estimate, Estimator, Picture, Reading, Search, Vector
+from rto_service.optimizers.ramp import ramp
 
 PATIENCE = 1000  # later trials after which the search stops waiting for one that was never told
 START_TRIES = 3
+SPARE_MOVES = 3  # after which a ramp is given up: a plant that rounds or saturates may never arrive
 NO_MARGINS: Vector = np.empty(0)
 
 
+@dataclass(slots=True, eq=False)
+class _Proposal:
+    """A point that the search asked for. Under step limits, reaching it may take several trials."""
+
+    ticket: Hashable
+    target: Vector
+    ended: bool = False
+    moves_left: int | None = None
+
+    def step(self, position: Vector, max_step: Vector) -> tuple[Vector, bool]:
+        """The next point on the ramp, and whether it is the last."""
+        point, moves = ramp(position, self.target, max_step, equal_steps=True)
+        if moves == 1:
+            return self.target, True
+        self.moves_left = moves + SPARE_MOVES if self.moves_left is None else self.moves_left - 1
+        return point.clip(0, 1), self.moves_left <= 1
+
+
+@dataclass(slots=True, eq=False)
 class Trial:
     """A point to evaluate, `x`, in the user's units. Hand it back through `Optimizer.tell`."""
 
-    __slots__ = ("_arrives", "_number", "_owner", "_told", "_unit", "_walk", "x")
-
-    def __init__(
-        self, x: Vector, unit: Vector, walk: Walk, arrives: bool, number: int, owner: object
-    ) -> None:
-        self.x = x
-        self._unit = unit
-        self._walk = walk
-        self._arrives = arrives
-        self._number = number
-        self._owner = owner
-        self._told = False
+    x: Vector
+    _unit: Vector
+    _proposal: _Proposal
+    _arrives: bool
+    _number: int
+    _owner: object
+    _told: bool = False
 
     def __repr__(self) -> str:
         return f"Trial(x={self.x.tolist()})"
@@ -57,25 +73,26 @@ class Optimizer:
         self._latest: Reading | None = None
         self._known_place = None if start is None else box.to_unit(start)
         self._known_since = 0  # trials numbered above this one have moved the plant on
-        self._start_walk = self._walk = None if self._known_place is None else Walk(None, self._known_place)
+        self._start_proposal = None if self._known_place is None else _Proposal(None, self._known_place)
+        self._ramping = self._start_proposal
         self._estimate: Estimate | None = None
 
     def ask(self) -> Trial:
         """The next point to evaluate. Any number may be out at once."""
         self._give_up_on_oldest()
         position = self._position()
-        walk = self._walk or Walk(*self._search.propose(position))
+        proposal = self._ramping or _Proposal(*self._search.propose(position))
         if self._max_step is None or position is None:
-            unit, arrives = walk.target, True
+            unit, arrives = proposal.target, True
         else:
-            unit, arrives = walk.step(position, self._max_step)
-        self._walk = None if arrives else walk
-        if self._start is not None and walk is self._start_walk and unit is walk.target:
+            unit, arrives = proposal.step(position, self._max_step)
+        self._ramping = None if arrives else proposal
+        if self._start is not None and proposal is self._start_proposal and unit is proposal.target:
             x = self._start.copy()  # to the last digit, which scaling there and back would not keep
         else:
             x = self._box.to_user_inside(unit)
         self._asked += 1
-        trial = self._out[self._asked] = Trial(x, unit, walk, arrives, self._asked, self._identity)
+        trial = self._out[self._asked] = Trial(x, unit, proposal, arrives, self._asked, self._identity)
         return trial
 
     def tell(
@@ -103,14 +120,14 @@ class Optimizer:
         trial._told = True
         self._out.pop(trial._number, None)
         if reading is None:
-            self._end(trial._walk, None)
+            self._end(trial._proposal, None)
             return
         if trial._number > self._known_since:
             self._known_place, self._known_since = unit, trial._number
-        ends = trial._arrives or breaks_a_limit(reading, self._latest)
+        ends = trial._arrives or _breaks_a_limit(reading, self._latest)
         self._record(reading)
-        if ends and not trial._walk.ended:
-            self._end(trial._walk, reading)
+        if ends and not trial._proposal.ended:
+            self._end(trial._proposal, reading)
         else:
             self._search.notice(reading)
 
@@ -158,7 +175,7 @@ class Optimizer:
 
     def _give_up_on_oldest(self) -> None:
         if (trial := self._out.pop(self._asked - PATIENCE, None)) is not None:
-            self._end(trial._walk, None)
+            self._end(trial._proposal, None)
 
     def _record(self, reading: Reading) -> None:
         self._estimator.add(reading)
@@ -166,19 +183,19 @@ class Optimizer:
         self._latest = reading
         self._estimate = None
 
-    def _end(self, walk: Walk, reading: Reading | None) -> None:
-        if walk.ended:
+    def _end(self, proposal: _Proposal, reading: Reading | None) -> None:
+        if proposal.ended:
             return
-        walk.ended = True
-        if self._walk is walk:
-            self._walk = None
-        if walk is not self._start_walk:
-            self._search.learn(walk.ticket, reading)
+        proposal.ended = True
+        if self._ramping is proposal:
+            self._ramping = None
+        if proposal is not self._start_proposal:
+            self._search.learn(proposal.ticket, reading)
         elif reading is not None:
             self._search.notice(reading)
-        elif self._latest is None and self._walk is None and self._start_tries > 1:
+        elif self._latest is None and self._ramping is None and self._start_tries > 1:
             self._start_tries -= 1
-            self._start_walk = self._walk = Walk(None, walk.target)
+            self._start_proposal = self._ramping = _Proposal(None, proposal.target)
 
     def _reading(
         self, unit: Vector, cost: float | None, time: float | None, margins: ArrayLike | None
@@ -200,6 +217,14 @@ class Optimizer:
         if len(kept) and not np.isfinite(kept).all():
             return None
         return Reading(unit, cost, time, kept)
+
+
+def _breaks_a_limit(reading: Reading, before: Reading | None) -> bool:
+    """Whether a move crossed a limit or went further past one. The way back inside stays open."""
+    if not len(reading.margins):
+        return False
+    allowed = 0.0 if before is None else np.minimum(before.margins, 0.0)
+    return bool((reading.margins < allowed).any())
 
 
 def _number(given: float, what: str) -> float:

@@ -62,7 +62,7 @@ class Search(Protocol):
         """The end of one proposal: the reading at the point really applied, or None if it failed."""
 
     def notice(self, reading: Reading) -> None:
-        """A reading that was not proposed: the start, a step of a walk, or one recalled from memory."""
+        """A reading that was not proposed: the start, a step of a ramp, or one recalled from memory."""
 
     def picture(self) -> Picture: ...
 
