@@ -7,17 +7,23 @@ from enum import StrEnum
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import pydantic_core
-from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
-from rto_service.names import choose
+from rto_service.problem.variables import (
+    MAX_LIMITS,
+    MAX_VARIABLES,
+    Goal,
+    Limit,
+    Name,
+    Number,
+    VariableInfo,
+    one_of,
+)
 
 PLANT_PREFIX = "plant"
 RTO_PREFIX = "rto"
 HEARTBEAT = 5  # seconds
 MAX_PAYLOAD = 1_000_000  # bytes
-MAX_VARIABLES = 100
-MAX_LIMITS = 100
-MAX_MAGNITUDE = 1e100  # its square, and sums of its squares, are still finite
 MAX_TEXT = 500  # characters kept of a stranger's text
 
 
@@ -77,15 +83,7 @@ class Action(StrEnum):
     REJECT = "reject"
 
 
-def one_of(*options: str) -> BeforeValidator:
-    """Lets a choice be typed in any letter case or spelling."""
-    return BeforeValidator(lambda typed: choose(typed, options, "value") if isinstance(typed, str) else typed)
-
-
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
-Name = Annotated[str, Field(min_length=1, max_length=200)]
-Point = dict[str, Number]
-Goal = Annotated[Literal["minimize", "maximize"], one_of("minimize", "maximize")]
+Numbers = dict[str, Number]
 InFlight = Annotated[int, Field(strict=True, ge=1, le=1000)]
 
 
@@ -94,29 +92,8 @@ class Message(BaseModel):
         return self.__pydantic_serializer__.to_json(self, exclude_none=True)
 
 
-class Variable(BaseModel):
-    low: Number
-    high: Number
-    start: Number | None = None
-    max_step: Annotated[Number, Field(gt=0)] | None = None
-    unit: Annotated[str, Field(max_length=200)] | None = None
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.low > self.high:
-            raise ValueError(f"low ({self.low:g}) is above high ({self.high:g})")
-        return self
-
-
-class Limit(BaseModel):
-    min: Number | None = None
-    max: Number | None = None
-    trip_min: Number | None = None
-    trip_max: Number | None = None
-
-
 class PlantInfo(Message):
-    variables: dict[Name, Variable] = Field(default={}, max_length=MAX_VARIABLES)
+    variables: dict[Name, VariableInfo] = Field(default={}, max_length=MAX_VARIABLES)
     goal: Goal | None = None
     max_in_flight: InFlight | None = None
     limits: dict[Name, Limit] = Field(default={}, max_length=MAX_LIMITS)
@@ -128,7 +105,7 @@ class PlantStatus(Message):
 
 class Query(Message):
     id: Name
-    x: Point
+    x: Numbers
     expires: datetime | None = None
 
 
@@ -136,14 +113,14 @@ class Reply(Message):
     id: Name
     value: Annotated[float, Field(strict=True)] | None = None
     outputs: dict[str, Any] | None = None  # a plant may report more than numbers
-    x: Point | None = None
+    x: Numbers | None = None
     error: Any = None
     t: Any = None
 
 
 class Truth(Message):
     t: int | float
-    x: Point
+    x: Numbers
     value: Number
 
 
@@ -154,8 +131,8 @@ class Uncertainty(BaseModel):
     x: dict[str, float] | None = None
 
 
-class Estimate(Message):
-    x: Point
+class EstimateMessage(Message):
+    x: Numbers
     value: float
     feasible: bool = True
     evaluations: int = 0
@@ -166,7 +143,7 @@ class Estimate(Message):
 
 class ProposedMove(BaseModel):
     id: str
-    x: Point
+    x: Numbers
 
 
 class Status(Message):
@@ -182,7 +159,7 @@ class Status(Message):
 
 class LoopInfo(Message):
     plant: str
-    variables: dict[str, Variable]
+    variables: dict[str, VariableInfo]
     goal: Goal
     limits: dict[str, Limit] = {}
     algorithm: str
@@ -191,27 +168,27 @@ class LoopInfo(Message):
     truth_topic: str | None = None  # where a simulator would publish the true optimum
 
 
-class Sample(BaseModel):
+class EndedMove(BaseModel):
     id: str
     time: datetime
-    x: Point
+    x: Numbers
     value: float | None = None
     outputs: dict[str, float] | None = None
     error: str | None = None
 
 
-class Samples(Message):
-    samples: list[Sample]
+class SamplesMessage(Message):
+    samples: list[EndedMove]
 
 
-class Spot(BaseModel):
-    x: Point
+class SpotInfo(BaseModel):
+    x: Numbers
     strength: float
 
 
-class Colony(Message):
-    ants: list[Point]
-    spots: list[Spot]
+class ColonyMessage(Message):
+    ants: list[Numbers]
+    spots: list[SpotInfo]
 
 
 def _move_id(move: Any) -> Any:

@@ -6,22 +6,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rto_service.config.formula import Formula
 from rto_service.config.section import Flag, KeyedError, Level, Seconds, Section, Topic
 from rto_service.config.tags import Measurement, Readback, Template
 from rto_service.names import choose
 from rto_service.optimizers import ALGORITHMS, check_settings
-from rto_service.protocol import (
-    MAX_LIMITS,
-    MAX_VARIABLES,
-    Goal,
-    InFlight,
-    Limit,
-    Name,
-    Number,
-    PlantTopics,
-    one_of,
-)
+from rto_service.problem.formula import Formula
+from rto_service.problem.variables import MAX_LIMITS, MAX_VARIABLES, Goal, Limit, Name, Number, one_of
+from rto_service.protocol import InFlight, PlantTopics
 from rto_service.rounding import check_resolution
 
 MAX_MEASUREMENTS = 500

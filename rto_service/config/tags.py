@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Flag, Seconds, Section, Topic
 from rto_service.names import unknown
-from rto_service.protocol import Number
+from rto_service.problem.variables import Number
 
 FUNCTIONS = list(Functions.FUNCTION_TABLE)
 PLACEHOLDER = re.compile(r"\$?\{\{\s*value\s*\}\}|\$?\{value\}|\$value\b")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from rto_service.control.events import Point
-from rto_service.protocol import Limit
+from rto_service.problem.variables import Limit
 
 
 class Margins:

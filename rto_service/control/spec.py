@@ -9,11 +9,12 @@ from rto_service.config.loop import LoopConfig, VariableConfig
 from rto_service.control.events import Point
 from rto_service.errors import UsageError
 from rto_service.names import unknown
-from rto_service.protocol import MAX_VARIABLES, Goal, Limit, PlantInfo, Variable
+from rto_service.problem.variables import MAX_VARIABLES, Goal, Limit, VariableInfo
+from rto_service.protocol import PlantInfo
 from rto_service.rounding import check_resolution
 
 
-class Axis(Variable):
+class Axis(VariableInfo):
     decimals: int | None = None
 
     @property

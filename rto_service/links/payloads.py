@@ -10,7 +10,8 @@ from jmespath.exceptions import JMESPathError
 
 from rto_service.config.loop import VariableConfig
 from rto_service.config.tags import PLACEHOLDER, Tag
-from rto_service.protocol import MAX_MAGNITUDE, BadPayloadError, parse_json
+from rto_service.problem.variables import MAX_MAGNITUDE
+from rto_service.protocol import BadPayloadError, parse_json
 from rto_service.rounding import as_text
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

@@ -7,17 +7,8 @@ from typing import Any
 from rto_service.control.events import Cause, Event, Failed, Ignored, Measured, Move, Outcome, Point
 from rto_service.control.guard import Guard
 from rto_service.links import Whereabouts
-from rto_service.protocol import (
-    MAX_MAGNITUDE,
-    MAX_TEXT,
-    BadPayloadError,
-    PlantTopics,
-    Query,
-    Reply,
-    decode,
-    parse_json,
-    utc,
-)
+from rto_service.problem.variables import MAX_MAGNITUDE
+from rto_service.protocol import MAX_TEXT, BadPayloadError, PlantTopics, Query, Reply, decode, parse_json, utc
 
 REMEMBERED = 1000  # ended queries, to tell a repeated or late reply from an unknown one
 MAX_OUTPUTS = 1000

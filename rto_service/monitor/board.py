@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 
 from rto_service.monitor.loop import UNKNOWN, Condition, Loop
+from rto_service.problem.variables import MAX_LIMITS, MAX_VARIABLES
 from rto_service.protocol import (
-    MAX_LIMITS,
-    MAX_VARIABLES,
     BadPayloadError,
-    Colony,
-    Estimate,
+    ColonyMessage,
+    EstimateMessage,
     LoopInfo,
     Message,
-    Samples,
+    SamplesMessage,
     Status,
     Truth,
     decode,
@@ -22,9 +21,9 @@ MAX_LOOPS = 1000
 KINDS: dict[str, type[Message]] = {
     "info": LoopInfo,
     "status": Status,
-    "estimate": Estimate,
-    "colony": Colony,
-    "samples": Samples,
+    "estimate": EstimateMessage,
+    "colony": ColonyMessage,
+    "samples": SamplesMessage,
 }
 
 
@@ -88,11 +87,11 @@ class Board:
                 return
             case LoopInfo():
                 self._describe(loop, message, now)
-            case Estimate():
+            case EstimateMessage():
                 loop.take_estimate(message, now)
-            case Colony():
+            case ColonyMessage():
                 loop.colony = message
-            case Samples() if not retained:
+            case SamplesMessage() if not retained:
                 loop.take_samples(message, now)
         loop.version += 1
 
@@ -131,7 +130,7 @@ class Board:
 
 
 def _within_limits(message: Message) -> Message:
-    if isinstance(message, LoopInfo | Estimate):
+    if isinstance(message, LoopInfo | EstimateMessage):
         variables = message.variables if isinstance(message, LoopInfo) else message.x
         if len(variables) > MAX_VARIABLES:
             raise BadPayloadError(f"more than {MAX_VARIABLES} variables")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rto_service.monitor.trend import Columns, named
-from rto_service.protocol import Limit
+from rto_service.problem.variables import Limit
 
 ROWS = 1500  # in each plot
 

@@ -6,7 +6,8 @@ from itertools import islice
 from rto_service.monitor import words
 from rto_service.monitor.board import Board
 from rto_service.monitor.loop import NOT_RUNNING, SILENT, UNKNOWN, Loop
-from rto_service.protocol import MAX_VARIABLES, Point, State
+from rto_service.problem.variables import MAX_VARIABLES, Point
+from rto_service.protocol import State
 
 NEED_A_PERSON = (State.TRIPPED, State.LOST, SILENT, UNKNOWN, State.HOLDING, State.AWAITING_APPROVAL)
 MAX_NAME = 200

@@ -10,11 +10,11 @@ from rto_service.monitor.trend import Trend, named
 from rto_service.monitor.words import duration
 from rto_service.protocol import (
     MAX_TEXT,
-    Colony,
-    Estimate,
+    ColonyMessage,
+    EndedMove,
+    EstimateMessage,
     LoopInfo,
-    Sample,
-    Samples,
+    SamplesMessage,
     State,
     Status,
     Truth,
@@ -37,9 +37,9 @@ class Loop:
         self.name = name
         self.info: LoopInfo | None = None
         self.status: Status | None = None
-        self.estimate: Estimate | None = None
+        self.estimate: EstimateMessage | None = None
         self.truth: Truth | None = None
-        self.colony: Colony | None = None
+        self.colony: ColonyMessage | None = None
         self.readings = Trend()
         self.failures = Trend()
         self.estimates = Trend()
@@ -64,7 +64,7 @@ class Loop:
             self._skew = skew if abs(skew) > CLOCK_TOLERANCE else 0.0
         self._enter(status.state, now)
 
-    def take_estimate(self, estimate: Estimate | None, now: float) -> None:
+    def take_estimate(self, estimate: EstimateMessage | None, now: float) -> None:
         if estimate == self.estimate:
             return  # the retained copy, after a reconnect
         self.estimate = estimate
@@ -76,7 +76,7 @@ class Loop:
         self.estimates.add(self._our_time(estimate.time, now), row | named("x", estimate.x))
         self._note_error(now)
 
-    def take_samples(self, samples: Samples, now: float) -> None:
+    def take_samples(self, samples: SamplesMessage, now: float) -> None:
         for sample in samples.samples:
             time = self._our_time(sample.time, now)
             if sample.value is None:
@@ -147,7 +147,7 @@ class Loop:
         ]
         return math.hypot(*shares) / math.sqrt(len(shares)) if shares else None
 
-    def _limited(self, sample: Sample) -> dict[str, float]:
+    def _limited(self, sample: EndedMove) -> dict[str, float]:
         limits = self.info.limits if self.info else {}
         outputs = {name: value for name, value in (sample.outputs or {}).items() if name in limits}
         return named("out", outputs) | named("min", outputs) | named("max", outputs) if outputs else {}

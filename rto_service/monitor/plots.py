@@ -9,7 +9,7 @@ import pydantic_core
 
 from rto_service.monitor.loop import Loop
 from rto_service.monitor.trend import Columns, Trend
-from rto_service.protocol import Colony, LoopInfo, State
+from rto_service.protocol import ColonyMessage, LoopInfo, State
 
 MAX_MARKS = 200  # ants, and spots
 
@@ -28,7 +28,7 @@ class Plots:
     spells: list[Spell]  # those without tracking
     truths: Columns | None = None
     errors: Columns | None = None
-    colony: Colony | None = None
+    colony: ColonyMessage | None = None
 
 
 def live_plots(loop: Loop, whole: bool) -> Plots:
@@ -41,7 +41,9 @@ def live_plots(loop: Loop, whole: bool) -> Plots:
     def rows(trend: Trend) -> Columns:
         return trend.whole.rows() if whole else trend.since(start or 0.0)
 
-    colony = loop.colony and Colony(ants=loop.colony.ants[:MAX_MARKS], spots=loop.colony.spots[:MAX_MARKS])
+    colony = loop.colony and ColonyMessage(
+        ants=loop.colony.ants[:MAX_MARKS], spots=loop.colony.spots[:MAX_MARKS]
+    )
     return Plots(
         loop.info,
         start,

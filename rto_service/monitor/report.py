@@ -12,7 +12,8 @@ from rto_service.monitor.markup import Html, page, table, tag
 from rto_service.monitor.plots import Plots
 from rto_service.monitor.timeline import Timeline
 from rto_service.monitor.words import NOTHING, duration, gain, number, percent
-from rto_service.protocol import Limit, utc
+from rto_service.problem.variables import Limit
+from rto_service.protocol import utc
 
 
 def write_report(data: Path, loop: str, out: Path | None = None) -> Path:

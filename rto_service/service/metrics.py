@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from rto_service.control.events import FAILURES, IGNORABLE, Cause
-from rto_service.protocol import Estimate, State
+from rto_service.protocol import EstimateMessage, State
 
 REPLY_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
 
@@ -23,7 +23,7 @@ class LoopMetrics:
     evaluations: int = 0
     failures: Counter[Cause] = field(default_factory=Counter)
     ignored: Counter[Cause] = field(default_factory=Counter)
-    estimate: Estimate | None = None
+    estimate: EstimateMessage | None = None
     reading_time: float = 0.0  # of the newest reading behind the estimate, on the monotonic clock
 
     def faults(self) -> dict[str, int]:

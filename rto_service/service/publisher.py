@@ -11,16 +11,16 @@ from rto_service.control.state import state_of
 from rto_service.mqtt import Incoming, Session
 from rto_service.protocol import (
     HEARTBEAT,
-    Colony,
-    Estimate,
+    ColonyMessage,
+    EndedMove,
+    EstimateMessage,
     LoopInfo,
     LoopTopics,
     Message,
     ProposedMove,
     Response,
-    Sample,
-    Samples,
-    Spot,
+    SamplesMessage,
+    SpotInfo,
     State,
     Status,
     utc,
@@ -49,7 +49,7 @@ class Publisher:
         self._loop = loop
         self._recorder = recorder
         self._owning = False
-        self._samples: list[Sample] = []
+        self._samples: list[EndedMove] = []
         self._spec = Spec()
         self._info: LoopInfo | None = None
         self._state: tuple[State, str] | None = None
@@ -82,7 +82,7 @@ class Publisher:
         self._publish(self.topics.response, response)
 
     def sample(self, move: Move, outcome: Outcome, wall_time: float) -> None:
-        sample = Sample(id=move.id, time=utc(wall_time), x=move.x, outputs=outcome.outputs)
+        sample = EndedMove(id=move.id, time=utc(wall_time), x=move.x, outputs=outcome.outputs)
         if isinstance(outcome, Failed):
             sample.error = outcome.why
         else:
@@ -131,7 +131,7 @@ class Publisher:
     def _update_readings(self, now: float) -> None:
         for first in range(0, len(self._samples), SAMPLES_A_MESSAGE):
             self._publish(
-                self.topics.samples, Samples(samples=self._samples[first : first + SAMPLES_A_MESSAGE])
+                self.topics.samples, SamplesMessage(samples=self._samples[first : first + SAMPLES_A_MESSAGE])
             )
         self._samples = []
         began = time.perf_counter()  # not CPU time: on a busy machine, estimates must give way to moves
@@ -150,7 +150,7 @@ class Publisher:
                 for topic in (self.topics.estimate, self.topics.colony):
                     self.session.publish(topic, b"", retain=True)
             return
-        estimate = Estimate(
+        estimate = EstimateMessage(
             x=optimum.x,
             value=optimum.value,
             feasible=optimum.feasible,
@@ -165,7 +165,9 @@ class Publisher:
         if now >= self._next_colony:
             self._next_colony = now + self._colony_interval
             ants, spots = knowledge.learner.picture()
-            colony = Colony(ants=ants, spots=[Spot(x=x, strength=strength) for x, strength in spots])
+            colony = ColonyMessage(
+                ants=ants, spots=[SpotInfo(x=x, strength=strength) for x, strength in spots]
+            )
             self._publish(self.topics.colony, colony, retain=True)
 
     def _publish_status(self, state: State, reason: str, move: Move | None) -> None:

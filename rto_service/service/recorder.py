@@ -11,7 +11,7 @@ from rto_service.control.loop import Loop
 from rto_service.journal.reader import EstimateRecord
 from rto_service.journal.writer import Journal
 from rto_service.logs import Throttle
-from rto_service.protocol import Command, Estimate, LoopInfo, Response, State
+from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, State
 from rto_service.service.metrics import LoopMetrics
 from rto_service.service.restore import Saved
 
@@ -110,7 +110,7 @@ class Recorder:
                 "optimizing", plant=info.plant, goal=info.goal, algorithm=info.algorithm, bounds=bounds
             )
 
-    def estimate(self, estimate: Estimate | None, reading_time: float) -> None:
+    def estimate(self, estimate: EstimateMessage | None, reading_time: float) -> None:
         self.metrics.estimate, self.metrics.reading_time = estimate, reading_time
         if estimate:
             record = EstimateRecord(

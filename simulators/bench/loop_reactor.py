@@ -6,7 +6,7 @@ import time
 
 from rto_service.demo import REACTORS, tags_config
 from rto_service.mqtt import Incoming, connect
-from rto_service.protocol import Estimate, LoopTopics, Samples, decode
+from rto_service.protocol import EstimateMessage, LoopTopics, SamplesMessage, decode
 from rto_service.tasks import first_of
 from simulators.bench import reactor_run
 from simulators.bench.loop_rig import Rig
@@ -32,14 +32,14 @@ async def run_end_to_end(rig: Rig, name: str, seed: int) -> reactor_run.Run:
         return Conditions(case.feeds[min(len(trace.points), moves - 1) // reactor_run.STEP_AT])
 
     def on_samples(message: Incoming) -> None:
-        samples = decode(Samples, message.payload).samples
+        samples = decode(SamplesMessage, message.payload).samples
         trace.points.extend(list(sample.x.values()) for sample in samples if sample.error is None)
         del trace.points[moves:]
 
     def on_estimate(message: Incoming) -> None:
         if message.retained or not message.payload:
             return
-        estimate = decode(Estimate, message.payload)
+        estimate = decode(EstimateMessage, message.payload)
         for k in range(len(trace.estimates), min(estimate.evaluations, moves)):
             trace.estimates[k] = list(estimate.x.values())
         if estimate.evaluations >= moves:

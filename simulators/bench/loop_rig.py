@@ -19,7 +19,8 @@ from rto_service.children import Child, child, free_port, python_module, until_l
 from rto_service.config.broker import Broker
 from rto_service.errors import RunError
 from rto_service.mqtt import Incoming, connect
-from rto_service.protocol import PlantInfo, PlantTopics, Query, Reply, Variable, decode, loop_name
+from rto_service.problem.variables import VariableInfo
+from rto_service.protocol import PlantInfo, PlantTopics, Query, Reply, decode, loop_name
 from rto_service.tasks import first_of
 
 PATIENCE = 60.0  # seconds without one new evaluation
@@ -123,7 +124,7 @@ class Rig:
     @contextlib.asynccontextmanager
     async def many_plants(self, names: list[str], latency: float) -> AsyncIterator[None]:
         """Bowls that all answer through one connection of this process."""
-        info = PlantInfo(variables={name: Variable(low=-10, high=10) for name in ("x1", "x2")})
+        info = PlantInfo(variables={name: VariableInfo(low=-10, high=10) for name in ("x1", "x2")})
         async with connect(self.broker) as session:
 
             def answer(message: Incoming) -> None:

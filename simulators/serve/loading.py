@@ -9,15 +9,15 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
-from rto_service import protocol
 from rto_service.config.section import Section
 from rto_service.errors import UsageError
 from rto_service.names import unknown
+from rto_service.problem.variables import MAX_LIMITS, MAX_VARIABLES, Goal, Name, Number, VariableInfo
 from simulators.own import OwnPlant
 from simulators.problem import Answer, Limit, Optimum, Point, Problem, Variable
 
 
-class _Variable(Section, protocol.Variable):
+class _Variable(Section, VariableInfo):
     @model_validator(mode="after")
     def _starts_inside(self) -> Self:
         if self.start is not None and not self.low <= self.start <= self.high:
@@ -35,16 +35,16 @@ def _spelled_out(variable: Any) -> Any:
 
 
 class _Limit(Section):
-    min: protocol.Number | None = None
-    max: protocol.Number | None = None
+    min: Number | None = None
+    max: Number | None = None
 
 
 class _Description(BaseModel):
-    variables: dict[protocol.Name, Annotated[_Variable, BeforeValidator(_spelled_out)]] = Field(
-        min_length=1, max_length=protocol.MAX_VARIABLES
+    variables: dict[Name, Annotated[_Variable, BeforeValidator(_spelled_out)]] = Field(
+        min_length=1, max_length=MAX_VARIABLES
     )
-    goal: protocol.Goal
-    limits: dict[protocol.Name, _Limit] = Field(max_length=protocol.MAX_LIMITS)
+    goal: Goal
+    limits: dict[Name, _Limit] = Field(max_length=MAX_LIMITS)
 
 
 def load_problem(reference: str) -> Problem:

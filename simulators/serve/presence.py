@@ -7,7 +7,8 @@ from typing import Protocol
 
 from rto_service.errors import RunError
 from rto_service.mqtt import Incoming, Session, Will
-from rto_service.protocol import BadPayloadError, Message, Number, PlantStatus, decode
+from rto_service.problem.variables import Number
+from rto_service.protocol import BadPayloadError, Message, PlantStatus, decode
 from simulators.serve.clocks import WallClock
 
 ONLINE = PlantStatus(state="online").encode()

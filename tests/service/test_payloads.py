@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rto_service.config.formula import Formula
 from rto_service.config.tags import Tag
 from rto_service.links.payloads import NoReadingError, Payload, read_number
+from rto_service.problem.formula import Formula
 from rto_service.protocol import BadPayloadError, Command, PlantInfo, Query, Status, decode
 from rto_service.rounding import as_text
 

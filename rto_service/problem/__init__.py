@@ -1,0 +1,1 @@
+"""What is optimized, by name and in the user's units. No I/O, and no TOML."""
