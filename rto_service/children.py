@@ -8,11 +8,11 @@ import subprocess
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from rto_service.errors import RunError, UsageError
 
-TETHERED = "_RTO_TETHERED"  # set for a child of ours, which then exits when its standard input closes
+EXIT_WITH_PARENT = "_RTO_EXIT_WITH_PARENT"  # a child with this variable exits when its standard input closes
 
 
 def free_port() -> int:
@@ -20,19 +20,18 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-class Child:
-    def __init__(self, name: str, process: asyncio.subprocess.Process, log: Path) -> None:
-        self.name = name
-        self.process = process
-        self._log = log
+class Child(NamedTuple):
+    name: str
+    process: asyncio.subprocess.Process
+    log: Path
 
     async def fails(self) -> NoReturn:
         """Waits for an exit that nobody asked for."""
         status = await self.process.wait()
-        last_words = "\n".join(self._log.read_text(errors="replace").strip().splitlines()[-3:])
+        last_lines = "\n".join(self.log.read_text(errors="replace").strip().splitlines()[-3:])
         if status == 2:
-            raise UsageError(last_words.removeprefix("rto-sim: ").removeprefix("rto: "))
-        raise RunError(f"the {self.name} ended with status {status}\n{last_words}".strip())
+            raise UsageError(last_lines.removeprefix("rto-sim: ").removeprefix("rto: "))
+        raise RunError(f"the {self.name} ended with status {status}\n{last_lines}".strip())
 
 
 @contextlib.asynccontextmanager
@@ -46,7 +45,7 @@ async def child(name: str, folder: Path, *command: object) -> AsyncIterator[Chil
             stdin=subprocess.PIPE,
             stdout=out,
             stderr=out,
-            env=environment | {TETHERED: "1"},
+            env=environment | {EXIT_WITH_PARENT: "1"},
             start_new_session=True,  # so that Ctrl-C reaches the parent alone, which stops them in order
         )
     try:

@@ -24,7 +24,10 @@ def configure_logs() -> None:
         structlog.processors.JSONRenderer(),
     ]
     if sys.stderr.isatty():
-        renderer = [_defuse, structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
+        renderer = [
+            _escape_values,
+            structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
+        ]
     structlog.configure(
         processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), *renderer],
         logger_factory=lambda *_: _StandardError(),
@@ -32,7 +35,7 @@ def configure_logs() -> None:
 
 
 def printable(text: str) -> str:
-    """A stranger's text, with nothing that a terminal would act on."""
+    """Untrusted text, with its control characters escaped."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
@@ -40,7 +43,7 @@ def _event_first(_logger: Any, _method: str, event: EventDict) -> EventDict:
     return {key: event[key] for key in ("timestamp", "level", "event")} | dict(event)
 
 
-def _defuse(_logger: Any, _method: str, event: EventDict) -> EventDict:
+def _escape_values(_logger: Any, _method: str, event: EventDict) -> EventDict:
     return {key: printable(value) if isinstance(value, str) else value for key, value in event.items()}
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from rto_service.children import TETHERED
+from rto_service.children import EXIT_WITH_PARENT
 from rto_service.errors import RunError, UsageError
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ def run_app(app: typer.Typer, name: str) -> None:
     # Our matrices are small: BLAS threads would only spin.
     for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
-    if os.environ.pop(TETHERED, None):
+    if os.environ.pop(EXIT_WITH_PARENT, None):
         threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
         app(prog_name=name)

@@ -11,7 +11,7 @@ from rto_service.mqtt import BrokerError, Incoming, Session, stay_connected
 from rto_service.protocol import RTO_PREFIX, LoopTopics
 
 CHECK_EVERY = 0.5  # seconds
-PATIENCE = 4.0  # seconds for the broker to answer a check
+CHECK_TIMEOUT = 4.0  # seconds for the broker to answer a check
 
 
 async def follow(broker: Broker, board: Board, prefix: str = RTO_PREFIX, loop: str | None = None) -> None:
@@ -30,7 +30,8 @@ async def follow(broker: Broker, board: Board, prefix: str = RTO_PREFIX, loop: s
                 await session.subscribe(topic, on_message)
         subscribed: set[str] = set()
         while True:
-            await _check(session, broker)
+            # Notices a frozen broker sooner than a keepalive does, and also a backlog that makes us late.
+            await session.sync(CHECK_TIMEOUT)
             board.fault = None
             subscribed = await _follow_truths(session, board, subscribed)
             await asyncio.sleep(CHECK_EVERY)
@@ -38,28 +39,19 @@ async def follow(broker: Broker, board: Board, prefix: str = RTO_PREFIX, loop: s
     await stay_connected(broker, listen, on_down=lambda why: board.lose_broker(why, time.time()))
 
 
-async def _check(session: Session, broker: Broker) -> None:
-    """Notices a frozen broker sooner than a keepalive does, and also a backlog that makes us late."""
-    try:
-        async with asyncio.timeout(PATIENCE):
-            await session.sync()
-    except TimeoutError:
-        raise BrokerError(f"{broker} has stopped answering") from None
-
-
 async def _follow_truths(session: Session, board: Board, subscribed: set[str]) -> set[str]:
     def on_truth(message: Incoming) -> None:
         board.receive_truth(message.topic, message.payload, time.time())
 
     wanted = board.truth_topics
-    for topic in filter(_harmless, wanted ^ subscribed):
+    for topic in filter(_can_subscribe, wanted ^ subscribed):
         with contextlib.suppress(BrokerError):
             await (session.subscribe(topic, on_truth) if topic in wanted else session.unsubscribe(topic))
     return wanted
 
 
-def _harmless(topic: str) -> bool:
-    """Whether a stranger's topic can be subscribed to without the broker throwing us out."""
+def _can_subscribe(topic: str) -> bool:
+    """Whether a topic named in a message is valid, since a broker disconnects a client for an invalid one."""
     try:
         exact_topic(topic)
     except ValueError:

@@ -1,19 +1,66 @@
-"""`rto report`: one page from a loop's history."""
+"""`rto report`: one HTML page from a loop's history. Every plain string is escaped."""
 
+import base64
+import hashlib
+import html
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from rto_service.errors import RunError, UsageError
 from rto_service.journal.format import path_of
 from rto_service.journal.reader import EventRecord, History, read_history
-from rto_service.monitor.digest import Compliance, Digest
-from rto_service.monitor.markup import Html, page, table, tag
-from rto_service.monitor.plots import Plots
-from rto_service.monitor.timeline import Timeline
-from rto_service.monitor.words import NOTHING, duration, gain, number, percent
+from rto_service.monitor.formatting import NOTHING, describe, duration, gain, number, percent, quantity
+from rto_service.monitor.plots import Plots, asset, to_json
+from rto_service.monitor.statistics import LimitStatistics, MoveStatistics, Timeline
 from rto_service.problem.variables import Limit
 from rto_service.protocol import utc
+
+DRAW = """
+const { plots, end } = JSON.parse(document.getElementById("data").textContent);
+new Plots(document.getElementById("plots"), { report: true }).show(plots, end, false);
+"""
+
+
+class Html(str):
+    """Already escaped."""
+
+
+def element(name: str, *children: str, **attributes: str) -> Html:
+    """Write `class` as `class_`, and `data-state` as `data_state`."""
+    shown = "".join(
+        f' {key.strip("_").replace("_", "-")}="{html.escape(value)}"' for key, value in attributes.items()
+    )
+    inside = "".join(child if isinstance(child, Html) else html.escape(child) for child in children)
+    return Html(f"<{name}{shown}>{inside}</{name}>")
+
+
+def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+    head = element("tr", *(element("th", title) for title in titles))
+    body = [element("tr", *(element("td", cell) for cell in row)) for row in rows]
+    return element("div", element("table", head, *body), class_="rows") if body else _note("None.")
+
+
+def _page(title: str, body: Html, plots: Plots, end: float) -> str:
+    """A page that needs no other file, and may load none."""
+    scripts = plotly, ours = asset("plotly.min.js"), asset("plots.js") + DRAW
+    hashes = (base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in hashes)
+    policy = f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src {allowed}"
+    data = to_json({"plots": plots, "end": end}).decode().replace("<", "\\u003c")
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="content-security-policy" content="{policy}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+{element("title", title)}
+<style>{asset("page.css")}{asset("report.css")}</style>
+{body}
+<script id="data" type="application/json">{data}</script>
+<script>{plotly}</script>
+<script type="module">{ours}</script>
+</html>
+"""
 
 
 def write_report(data: Path, loop: str, out: Path | None = None) -> Path:
@@ -33,29 +80,29 @@ def write_report(data: Path, loop: str, out: Path | None = None) -> Path:
 
 
 def _render(loop: str, history: History) -> str:
-    digest = Digest(history.database)
-    timeline = Timeline(history.events(), digest.last_sign)
+    statistics = MoveStatistics(history.database)
+    timeline = Timeline(history.events(), statistics.last_record)
     info, limits = timeline.info, timeline.info.limits if timeline.info else {}
-    readings, compliance = digest.readings(limits)
-    estimates, failure_times = digest.estimates(), digest.failure_times()
+    readings, totals = statistics.readings(limits)
+    estimates, failure_times = statistics.estimates(), statistics.failure_times()
     start = min([*readings["time"][:1], *estimates["time"][:1], *failure_times[:1]], default=timeline.start)
     plots = Plots(info, start, readings, estimates, failure_times, timeline.spells)
-    moves, read = digest.counts()
-    about = f"{info.goal} {info.plant} with {info.algorithm} · " if info else ""
+    moves, read = statistics.counts()
+    about = f"{describe(info)} · " if info else ""
     period = "nothing recorded yet" if start is None else f"{_when(start)} to {_when(timeline.end)} UTC"
     thinned = f"The plots show {len(readings['time']):,} of {read:,} readings; the tables count them all."
-    tables = _states(timeline), _failures(digest, timeline, moves), _commands(timeline), _changes(timeline)
-    body = tag(
+    failures = _failures(statistics, timeline, moves)
+    body = element(
         "main",
-        tag("header", tag("h1", loop), tag("p", about + period, class_="note")),
-        _card("Last estimate", _figures(_estimate(plots, digest.first_value())), _infeasible(plots)),
+        element("header", element("h1", loop), _note(about + period)),
+        _card("Last estimate", _figures(_estimate(plots, statistics.first_value())), _infeasible(plots)),
         _card("The run", _figures(_totals(timeline, moves, read))),
-        tag("div", id="plots"),
-        tag("p", thinned if len(readings["time"]) < read else "", class_="note"),
-        _limits(limits, compliance) if limits else "",
-        tag("div", *tables, class_="tables"),
+        element("div", id="plots"),
+        _note(thinned if len(readings["time"]) < read else ""),
+        _limits(limits, totals) if limits else "",
+        element("div", _states(timeline), failures, _commands(timeline), _changes(timeline), class_="tables"),
     )
-    return page(f"{loop} · rto report", body, plots, timeline.end)
+    return _page(f"{loop} · rto report", body, plots, timeline.end)
 
 
 def _when(time: float) -> str:
@@ -63,28 +110,27 @@ def _when(time: float) -> str:
 
 
 def _card(title: str, *children: str) -> Html:
-    return tag("section", tag("h2", title), *children, class_="card")
+    return element("section", element("h2", title), *children, class_="card")
+
+
+def _note(text: str) -> Html:
+    return element("p", text, class_="note")
 
 
 def _pill(state: str) -> Html:
-    return tag("span", state, class_="pill", data_state=state)
+    return element("span", state, class_="pill", data_state=state)
 
 
-def _cut(shown: int, total: int) -> Html:
-    return tag("p", f"The newest {shown:,} of {total:,}." if shown < total else "", class_="note")
+def _newest_of(shown: int, total: int) -> Html:
+    return _note(f"The newest {shown:,} of {total:,}." if shown < total else "")
 
 
 def _figures(figures: Iterator[tuple[str, str, str]]) -> Html:
-    made = [
-        tag(
-            "div",
-            tag("dt", label),
-            tag("dd", tag("b", value), tag("span", unit, class_="unit")),
-            class_="figure",
-        )
-        for label, value, unit in figures
-    ]
-    return tag("dl", *made, class_="figures many" if len(made) > 8 else "figures")
+    made = []
+    for label, value, unit in figures:
+        amount = element("dd", element("b", value), element("span", unit, class_="unit"))
+        made.append(element("div", element("dt", label), amount, class_="figure"))
+    return element("dl", *made, class_="figures many" if len(made) > 8 else "figures")
 
 
 def _estimate(plots: Plots, start_value: float | None) -> Iterator[tuple[str, str, str]]:
@@ -95,14 +141,14 @@ def _estimate(plots: Plots, start_value: float | None) -> Iterator[tuple[str, st
         yield "Gain over start", share or amount, share and amount
     for column, value in last.items():
         if column.startswith("x.") and math.isfinite(value):
-            variable = plots.info.variables.get(column[2:]) if plots.info else None
-            scale, unit = (variable.high - variable.low, variable.unit or "") if variable else (0.0, "")
-            yield column[2:], number(value, scale), unit
+            yield column[2:], *quantity(plots.info, column[2:], value)
 
 
 def _infeasible(plots: Plots) -> Html:
     broken = not plots.estimates.get("feasible", [True])[-1]
-    return tag("p", "It breaks a limit: no point that keeps them was known." if broken else "", class_="bad")
+    return element(
+        "p", "It breaks a limit: no point that keeps them was known." if broken else "", class_="bad"
+    )
 
 
 def _totals(timeline: Timeline, moves: int, readings: int) -> Iterator[tuple[str, str, str]]:
@@ -117,46 +163,48 @@ def _totals(timeline: Timeline, moves: int, readings: int) -> Iterator[tuple[str
 def _states(timeline: Timeline) -> Html:
     total, rows = sum(timeline.seconds.values()) or 1.0, []
     for state, seconds in sorted(timeline.seconds.items(), key=lambda item: -item[1]):
-        bar = tag("span", class_="share", data_state=state, style=f"width: {seconds / total:.1%}")
+        bar = element("span", class_="share", data_state=state, style=f"width: {seconds / total:.1%}")
         rows.append([_pill(state), duration(seconds), f"{seconds / total:.1%}", bar])
-    return _card("Time in each state", table(["State", "Time", "Share", ""], rows))
+    return _card("Time in each state", _table(["State", "Time", "Share", ""], rows))
 
 
-def _failures(digest: Digest, timeline: Timeline, moves: int) -> Html:
+def _failures(statistics: MoveStatistics, timeline: Timeline, moves: int) -> Html:
     rows = [
         [cause, f"{count:,}", percent(count / moves), f"{_when(time)}: {error}"]
-        for cause, count, time, error in digest.failures()
+        for cause, count, time, error in statistics.failures()
     ]
     ignored = ", ".join(f"{count:,} {cause}" for cause, count in timeline.ignored.most_common())
-    note = tag("p", ignored and f"Messages ignored: {ignored}.", class_="note")
-    return _card("Failures", table(["Cause", "Moves", "Share", "The last"], rows), note)
+    note = _note(ignored and f"Messages ignored: {ignored}.")
+    return _card("Failures", _table(["Cause", "Moves", "Share", "The last"], rows), note)
 
 
 def _changes(timeline: Timeline) -> Html:
     rows = [(_when(time), _pill(state), reason) for time, state, reason in reversed(timeline.changes)]
-    note = _cut(len(rows), timeline.counts["state"] + timeline.crashes)
-    return _card("Changes of state", table(["UTC", "State", "Reason"], rows), note)
+    note = _newest_of(len(rows), timeline.counts["state"] + timeline.crashes)
+    return _card("Changes of state", _table(["UTC", "State", "Reason"], rows), note)
 
 
 def _commands(timeline: Timeline) -> Html:
     rows = [_command(event) for event in reversed(timeline.commands)]
-    note = _cut(len(rows), timeline.counts["command"])
-    return _card("Commands", table(["UTC", "Command", "Answer"], rows), note)
+    note = _newest_of(len(rows), timeline.counts["command"])
+    return _card("Commands", _table(["UTC", "Command", "Answer"], rows), note)
 
 
 def _command(event: EventRecord) -> list[str]:
     detail = event.detail
     words = [str(detail[key]) for key in ("action", "variable", "move") if detail.get(key) is not None]
     words += [f"{key} {detail[key]}" for key in ("low", "high") if detail.get(key) is not None]
-    answer = "accepted" if detail.get("ok") else tag("span", f"refused: {detail.get('error')}", class_="bad")
+    answer = (
+        "accepted" if detail.get("ok") else element("span", f"refused: {detail.get('error')}", class_="bad")
+    )
     return [_when(event.time), " ".join(words), answer]
 
 
-def _limits(limits: dict[str, Limit], compliance: dict[str, Compliance]) -> Html:
+def _limits(limits: dict[str, Limit], totals: dict[str, LimitStatistics]) -> Html:
     rows = []
     for name, limit in limits.items():
-        seen = compliance[name]
+        total = totals[name]
         levels = ", ".join(f"{key} {level:g}" for key, level in limit if level is not None)
-        past = f"{seen.past:,} of {seen.readings:,} ({percent(seen.past / max(1, seen.readings))})"
-        rows.append([name, levels, number(seen.lowest), number(seen.highest), past])
-    return _card("Limits", table(["Output", "Limit", "Lowest", "Highest", "Readings past it"], rows))
+        past = f"{total.past:,} of {total.readings:,} ({percent(total.past / max(1, total.readings))})"
+        rows.append([name, levels, number(total.lowest), number(total.highest), past])
+    return _card("Limits", _table(["Output", "Limit", "Lowest", "Highest", "Readings past it"], rows))

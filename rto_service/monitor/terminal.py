@@ -1,22 +1,37 @@
-"""`rto watch`: a live view on a terminal, and plain lines anywhere else."""
+"""`rto watch`: a live view on a terminal, and plain lines anywhere else.
+
+Text from the broker goes through `printable`, and never through rich's markup.
+"""
 
 import asyncio
 import io
+import math
 import sys
 import time
+from collections import Counter
+from collections.abc import Sequence
 
-from rich.console import Console
+from rich import box
+from rich.console import Console, Group, RenderableType
 from rich.live import Live
+from rich.panel import Panel
+from rich.table import Column, Table
+from rich.text import Text
 
 from rto_service.logs import printable
-from rto_service.monitor.board import Board
-from rto_service.monitor.glance import Glance, glance
-from rto_service.monitor.screen import chosen, notice, point, screen
-from rto_service.protocol import utc
+from rto_service.monitor.board import Board, LoopView
+from rto_service.monitor.summary import NEEDS_ATTENTION, LoopSummary, VariableSummary, loop_summary
+from rto_service.names import unknown
+from rto_service.protocol import State, utc
 
 REFRESH = 0.25  # seconds
 LINE_EVERY = 1.0  # seconds between a loop's lines, unless its state changes
 REPEAT_EVERY = 60.0  # seconds between a loop's lines when nothing changes
+BARS = "▁▂▃▄▅▆▇█"
+COLOURS = {"tracking": "green", "tripped": "red", "lost": "red", "silent": "red", "stopped": "dim"}
+PANEL_LINES = 9  # beside the variables'
+PANEL_VARIABLES = 4  # the fewest that make a panel worth its room
+ROW_VARIABLES = 6
 
 
 async def show(board: Board, loop: str | None = None) -> None:
@@ -24,79 +39,217 @@ async def show(board: Board, loop: str | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     console = Console()
-    await (
-        _draw(console, board, loop) if sys.stdout.isatty() and console.is_interactive else _print(board, loop)
-    )
-
-
-async def _draw(console: Console, board: Board, loop: str | None) -> None:
-    with Live(console=console, auto_refresh=False, vertical_overflow="crop") as live:
-        while True:
-            live.update(screen(board, loop, time.time(), *console.size), refresh=True)
-            await asyncio.sleep(REFRESH)
-
-
-async def _print(board: Board, loop: str | None) -> None:
-    lines = Lines(board, loop)
+    if sys.stdout.isatty() and console.is_interactive:
+        with Live(console=console, auto_refresh=False, vertical_overflow="crop") as live:
+            while True:
+                live.update(screen(board, loop, time.time(), *console.size), refresh=True)
+                await asyncio.sleep(REFRESH)
+    changes = ChangeLog(board, loop)
     while True:
         await asyncio.sleep(REFRESH)
-        for line in lines.news(time.time()):
+        for line in changes.new_lines(time.time()):
             print(line, flush=True)
 
 
-class Lines:
-    """Says what has changed."""
+class ChangeLog:
+    """A line for each loop that has changed."""
 
     def __init__(self, board: Board, loop: str | None = None) -> None:
         self._board = board
         self._loop = loop
         self._notice = ""
-        self._said: dict[str, tuple[float, Glance]] = {}
+        self._printed: dict[str, tuple[float, LoopSummary]] = {}
 
-    def news(self, now: float) -> list[str]:
+    def new_lines(self, now: float) -> list[str]:
         lines = []
-        before, self._notice = self._notice, notice(self._board, self._loop)
+        before, self._notice = self._notice, _notice(self._board, self._loop)
         if self._notice and self._notice != before:
             lines.append(self._notice)
-        said = {}
-        for loop in chosen(self._board, self._loop):
-            seen, last = glance(self._board, loop, now), self._said.get(loop.name)
-            if last is None or _worth_saying(seen, last[1], abs(now - last[0])):
-                lines.append(_line(seen))
-                last = now, seen
-            said[loop.name] = last
-        self._said = said
+        printed = {}
+        for loop in _chosen(self._board, self._loop):
+            summary, last = loop_summary(self._board, loop, now), self._printed.get(loop.name)
+            if last is None or _is_due(summary, last[1], abs(now - last[0])):
+                lines.append(_line(summary))
+                last = now, summary
+            printed[loop.name] = last
+        self._printed = printed
         return [printable(f"{utc(now):%Y-%m-%dT%H:%M:%SZ} {line}") for line in lines]
 
 
-def _worth_saying(seen: Glance, last: Glance, elapsed: float) -> bool:
-    if (seen.state, seen.move) != (last.state, last.move) or elapsed >= REPEAT_EVERY:
+def _is_due(summary: LoopSummary, last: LoopSummary, elapsed: float) -> bool:
+    if (summary.state, summary.move) != (last.state, last.move) or elapsed >= REPEAT_EVERY:
         return True
     # A silent loop's reason counts the seconds.
-    changed = (seen.running and seen.reason != last.reason) or _numbers(seen) != _numbers(last)
+    changed = (summary.running and summary.reason != last.reason) or _numbers(summary) != _numbers(last)
     return changed and elapsed >= LINE_EVERY
 
 
-def _numbers(seen: Glance) -> tuple[object, ...]:
-    return seen.evaluations, seen.value, seen.failed, seen.live and seen.error
+def _numbers(summary: LoopSummary) -> tuple[object, ...]:
+    return summary.evaluations, summary.value, summary.failed, summary.live and summary.error
 
 
-def _line(seen: Glance) -> str:
-    parts = [f"{seen.name}: {seen.state}" + (f" ({seen.reason})" if seen.reason else "")]
-    if seen.move:
-        parts.append(f"move {seen.move} to {point(seen.proposal)}")
-    if seen.value:
-        label = "estimate" if seen.live else "last estimate"
-        parts += [f"{label} {seen.value} at {point(seen.x)}", f"{seen.age} old"]
-    if not seen.feasible:
+def _line(summary: LoopSummary) -> str:
+    parts = [f"{summary.name}: {summary.state}" + (f" ({summary.reason})" if summary.reason else "")]
+    if summary.move:
+        parts.append(f"move {summary.move} to {_point(summary.proposal)}")
+    if summary.value:
+        label = "estimate" if summary.live else "last estimate"
+        parts += [f"{label} {summary.value} at {_point(summary.x)}", f"{summary.age} old"]
+    if not summary.feasible:
         parts.append("breaks a limit")
-    true_point = ", ".join(f"{setting.name}={setting.truth}" for setting in seen.x if setting.truth)
+    true_point = ", ".join(f"{each.name}={each.truth}" for each in summary.x if each.truth)
     figures = {
-        "gain": seen.gain,
-        "evaluations": seen.evaluations,
-        "rate": seen.rate,
-        "failed": seen.failed,
-        "true optimum": seen.truth and seen.truth + (true_point and f" at {true_point}"),
-        "error": seen.error,
+        "gain": summary.gain,
+        "evaluations": summary.evaluations,
+        "rate": summary.rate,
+        "failed": summary.failed,
+        "true optimum": summary.truth and summary.truth + (true_point and f" at {true_point}"),
+        "error": summary.error,
     }
     return "; ".join(parts + [f"{label} {figure}" for label, figure in figures.items() if figure])
+
+
+def _chosen(board: Board, name: str | None) -> list[LoopView]:
+    return [loop for loop in board if name in (None, loop.name)]
+
+
+def _notice(board: Board, name: str | None) -> str:
+    """Why there is nothing live to show, if so."""
+    if board.fault:
+        return board.fault
+    if name is not None and name not in board.loops and board.loops:
+        return f"waiting on {board.broker}: {unknown(name, board.loops, 'loop')}"
+    return "" if board.loops else f"no loop on {board.broker} yet; is `rto run` running, with this prefix?"
+
+
+def _point(variables: list[VariableSummary]) -> str:
+    return ", ".join(f"{each.name}={each.value} {each.unit}".rstrip() for each in variables)
+
+
+def sparkline(values: Sequence[float], width: int) -> str:
+    known = [value for value in values if math.isfinite(value)]
+    count = min(width, len(known))
+    if count < 2:
+        return ""
+    # Halved, so that the spread cannot overflow.
+    picked = [known[index * (len(known) - 1) // (count - 1)] / 2 for index in range(count)]
+    low, spread = min(picked), max(picked) - min(picked)
+    return "".join(BARS[round((value - low) / spread * 7) if spread else 3] for value in picked)
+
+
+def screen(board: Board, name: str | None, now: float, width: int, height: int) -> Group:
+    """A panel for each loop if they fit, and otherwise a row for each."""
+    loops = _chosen(board, name)
+    parts: list[RenderableType] = []
+    if message := _notice(board, name):
+        parts.append(Text(printable(message), "bold red" if board.fault else "yellow"))
+    room = height - 2 - math.ceil(len(message) / max(1, width)) - bool(board.ignored)
+    spare = room // max(1, len(loops)) - PANEL_LINES
+    needed = max((len(loop.estimate.x) for loop in loops if loop.estimate), default=0)
+    if spare >= min(needed, PANEL_VARIABLES):
+        width = min(width - 3, 110)  # an echoed ^C must not wrap the last line
+        parts += [_panel(loop_summary(board, loop, now, max(1, spare)), loop, width) for loop in loops]
+    elif loops:
+        parts += _rows(board, loops, now, width, max(1, room - 2))
+    if board.ignored:
+        parts.append(_text(f"ignored {board.ignored:,} messages; the last: {board.last_ignored}", "dim"))
+    return Group(*parts)
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style, no_wrap=True, overflow="ellipsis")
+
+
+def _state(summary: LoopSummary) -> Text:
+    return _text(f"● {summary.state}", COLOURS.get(summary.state, "yellow"))
+
+
+def _trend(loop: LoopView, column: str, width: int, live: bool) -> Text:
+    values = (loop.errors if column == "error" else loop.estimates).recent.columns.get(column, ())
+    return _text(sparkline(values, width), "cyan" if live else "dim")
+
+
+def _panel(summary: LoopSummary, loop: LoopView, width: int) -> Panel:
+    lines: list[RenderableType] = []
+    if summary.reason:
+        lines.append(Text(printable(summary.reason)[: 2 * width - 20], COLOURS.get(summary.state, "yellow")))
+    if summary.move:
+        lines.append(_text(f"move {summary.move} to {_point(summary.proposal)}", "bold"))
+    if not summary.feasible:
+        lines.append(_text("the estimate breaks a limit: no point that keeps them is known", "red"))
+    lines.append(_estimate(summary, loop, width) if summary.value else _text("no estimate yet", "dim"))
+    facts = [
+        summary.gain and f"gain {summary.gain}" + (summary.gain_share and f" ({summary.gain_share})"),
+        summary.evaluations and f"{summary.evaluations} evaluations",
+        summary.rate,
+        summary.age and f"{summary.age} old",
+    ]
+    if any(facts):
+        lines.append(_text(" · ".join(filter(None, facts)), "" if summary.live else "dim"))
+    if summary.failed:
+        lines.append(_text(f"{summary.failed:,} failed; the last: {summary.last_failure}", "dim"))
+    return Panel(
+        Group(*lines),
+        box.ROUNDED,
+        title=Text.assemble(_text(summary.name[: width // 2], "bold not dim"), "  ", _state(summary)),
+        title_align="left",
+        subtitle=_text(summary.about),
+        subtitle_align="right",
+        border_style="bright_black",
+        width=width,
+    )
+
+
+def _estimate(summary: LoopSummary, loop: LoopView, width: int) -> Table:
+    rows = [("objective", summary.value, summary.truth, "", "value")]
+    rows += [(each.name, each.value, each.truth, each.unit, f"x.{each.name}") for each in summary.x]
+    if summary.more:
+        rows[-1] = (f"{summary.more + 1} more", "…", "", "", "")
+    if summary.error:
+        rows.append(("error", summary.error, "", "of range", "error"))
+    names, units = (min(width // 5, max(len(row[index]) for row in rows)) for index in (0, 3))
+    truths = 12 if summary.truth else 0
+    trend = max(0, width - names - units - truths - 25)
+    table = Table(
+        Column(width=names),
+        Column("estimate" if summary.live else "last estimate", justify="right", width=13),
+        Column("true optimum" if summary.truth else "", justify="right", width=truths),
+        Column(width=units),
+        Column("trend"),
+        box=None,
+        pad_edge=False,
+        header_style="dim",
+    )
+    for name, value, truth, unit, column in rows:
+        figures = _text(value, "bold" if summary.live else "dim"), _text(truth), _text(unit, "dim")
+        table.add_row(_text(name), *figures, _trend(loop, column, trend, summary.live))
+    return table
+
+
+def _rows(board: Board, loops: list[LoopView], now: float, width: int, room: int) -> list[RenderableType]:
+    states = {loop.name: board.current_state(loop, now).state for loop in loops}
+    if len(loops) > room:
+        rank = {State.TRACKING: 2} | dict.fromkeys(NEEDS_ATTENTION, 0)
+        loops = sorted(loops, key=lambda loop: rank.get(states[loop.name], 1))
+    table = Table(
+        Column("loop", no_wrap=True, max_width=width // 5),
+        Column("state", no_wrap=True),
+        *(Column(title, justify="right", no_wrap=True) for title in ("objective", "rate", "error")),
+        Column("trend", no_wrap=True),
+        Column("estimate or reason", no_wrap=True, ratio=1),
+        box=None,
+        pad_edge=False,
+        expand=True,
+        collapse_padding=True,
+        header_style="dim",
+    )
+    for loop in loops[:room]:
+        summary = loop_summary(board, loop, now, ROW_VARIABLES)
+        style = "" if summary.live else "dim"
+        figures = (_text(text, style) for text in (summary.value, summary.rate, summary.error))
+        trend = _trend(loop, "value", width // 10, summary.live)
+        last = _text(_point(summary.x) if summary.live else summary.reason)
+        table.add_row(_text(summary.name), _state(summary), *figures, trend, last)
+    counts = ", ".join(f"{count} {state}" for state, count in Counter(states.values()).most_common())
+    hidden = f"; {len(loops) - room} not shown: `rto watch LOOP` shows one" if len(loops) > room else ""
+    return [table, _text(counts + hidden, "dim")]

@@ -1,6 +1,5 @@
 """Connections to a broker. Only this package imports aiomqtt."""
 
-from rto_service.mqtt.reconnect import stay_connected
-from rto_service.mqtt.session import BrokerError, Incoming, Session, Will, connect
+from rto_service.mqtt.session import BrokerError, Incoming, Session, Will, connect, stay_connected
 
 __all__ = ["BrokerError", "Incoming", "Session", "Will", "connect", "stay_connected"]

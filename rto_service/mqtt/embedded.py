@@ -1,4 +1,4 @@
-"""A broker for trials and demos: amqtt, with two of its faults mended."""
+"""A broker for trials and demos: amqtt, with two of its bugs worked around."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ from amqtt.errors import BrokerError
 from rto_service.errors import RunError
 
 
-class _MendedBroker(Broker):  # type: ignore[misc]
+class _PatchedBroker(Broker):  # type: ignore[misc]
     async def _publish_retained_messages_for_subscription(self, subscription: Any, session: Any) -> None:
         # amqtt sends a new client what matches anybody's subscription, which crashes a simple plant.
         if any(
@@ -38,7 +38,7 @@ async def start_broker(host: str, port: int) -> object:
     """Serves until the process ends, since amqtt's own shutdown can hang. Keep a reference to the result."""
     logging.disable(logging.CRITICAL)
     warnings.simplefilter("ignore")
-    broker = _MendedBroker(
+    broker = _PatchedBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{host}:{port}"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},

@@ -1,23 +1,28 @@
-"""One connection to a broker, from connect to disconnect."""
+"""One connection to a broker, from connect to disconnect, and the loop that reconnects."""
 
 import asyncio
 import contextlib
 import math
+import random
 import secrets
 import socket
+import ssl
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.client import MQTTMessage, WebsocketConnectionError
 from paho.mqtt.matcher import MQTTMatcher
 
 from rto_service.config.broker import Broker
 from rto_service.errors import RunError
 from rto_service.mqtt.client import Client
-from rto_service.mqtt.diagnosis import explain
 
 ANSWER_TIME = 8.0  # seconds for the broker to finish a handshake or answer a request
+SHORTEST_WAIT = 0.1  # seconds between attempts to connect
+LONGEST_WAIT = 5.0
+BAD_LOGIN = (134, 135)  # "bad user name or password"; "not authorized", which Mosquitto sends for both
 
 T = TypeVar("T")
 
@@ -80,14 +85,13 @@ class Session:
             del self._handlers[_filter_of(topic)]  # type: ignore[no-untyped-call]
         await self._answer(self._client.unsubscribe(topic))
 
-    async def sync(self) -> None:
+    async def sync(self, timeout: float | None = None) -> None:
         """A round trip: what we published has reached the broker, and retained messages have reached us."""
-        await self.unsubscribe("rto-service/never-subscribed")
+        await self._answer(self._client.unsubscribe("rto-service/never-subscribed"), timeout)
 
     async def closed(self) -> NoReturn:
         """Waits until the connection is lost, then raises BrokerError, or what a handler raised."""
-        await asyncio.wait([self._client.lost, self._crash], return_when=asyncio.FIRST_COMPLETED)
-        self._raise_if_over()
+        await self.during(asyncio.Event().wait())
         raise AssertionError("unreachable")
 
     async def during(self, work: Awaitable[T]) -> T:
@@ -96,24 +100,20 @@ class Session:
         try:
             ends: list[asyncio.Future[Any]] = [task, self._client.lost, self._crash]
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-            if not task.done():
-                self._raise_if_over()
-            return task.result()
+            if task.done():
+                return task.result()
+            if self._crash.done():
+                self._crash.result()
+            raise BrokerError(f"lost the connection to {self._broker}")
         finally:
             if task.cancel():
                 await asyncio.wait([task])  # its clean-up may still publish
                 if not task.cancelled():
                     task.exception()  # marks it as seen
 
-    def _raise_if_over(self) -> None:
-        if self._crash.done():
-            self._crash.result()
-        if self._client.lost.done():
-            raise BrokerError(f"lost the connection to {self._broker}")
-
-    async def _answer(self, request: Awaitable[T]) -> T:
+    async def _answer(self, request: Awaitable[T], timeout: float | None = None) -> T:
         try:
-            async with asyncio.timeout(ANSWER_TIME):
+            async with asyncio.timeout(timeout or ANSWER_TIME):
                 return await self.during(request)
         except (TimeoutError, aiomqtt.MqttError):
             raise BrokerError(f"{self._broker} has stopped answering") from None
@@ -133,13 +133,43 @@ class Session:
             async with asyncio.timeout(ANSWER_TIME):
                 await self._client.open()
         except (OSError, UnicodeError, aiomqtt.MqttError) as error:
-            raise BrokerError(explain(error, self._broker)) from None
+            raise BrokerError(_diagnose(error, self._broker)) from None
         self._client.set_option(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def _close(self) -> None:
         with contextlib.suppress(TimeoutError, aiomqtt.MqttError):
             async with asyncio.timeout(1.0):
                 await self._client.__aexit__(None, None, None)
+
+
+def _diagnose(error: Exception, broker: Broker) -> str:
+    """Why a connection failed, and what to do."""
+    match error:
+        case aiomqtt.MqttCodeError(rc=code) if code in BAD_LOGIN:
+            if broker.username is None:
+                return f"{broker} is not open to anonymous users; set a user name and password"
+            return f"{broker} refused the login of {broker.username!r}: wrong user name or password"
+        case ssl.SSLCertVerificationError():
+            return (
+                f"the certificate of {broker} is not trusted ({error.verify_message}); "
+                "set ca_file to the CA that signed it, and use the host name that it was issued for"
+            )
+        case ConnectionRefusedError():
+            return f"no broker at {broker} (connection refused); is it running? `rto broker` starts one"
+        case socket.gaierror() | UnicodeError():
+            return f"cannot find the broker's host {broker.host!r}"
+        case TimeoutError():
+            return f"no answer from the broker at {broker}; check the address, the scheme and any firewall"
+        case WebsocketConnectionError():
+            return f"{broker} does not speak MQTT over websockets; check the port and the path"
+        case ssl.SSLError() | ConnectionResetError() if broker.tls:
+            return f"the TLS handshake with {broker} failed ({error}); is this its TLS port?"
+        case OSError():
+            return f"cannot reach the broker at {broker}: {error.strerror or error}"
+    hint = (
+        "does it want a client certificate (cert_file)?" if broker.tls else "does it want TLS or websockets?"
+    )
+    return f"{broker} closed the connection at once; {hint}"
 
 
 def _filter_of(topic: str) -> str:
@@ -160,3 +190,42 @@ async def connect(broker: Broker, *, will: Will | None = None, keepalive: int = 
         await session._close()
     finally:
         session._client.abort()
+
+
+def backoff(failures: int, chance: float) -> float:
+    """Seconds before the next attempt. `chance`, from 0 to 1, keeps many clients from coming at once."""
+    return min(LONGEST_WAIT, SHORTEST_WAIT * 2.0 ** min(failures, 20)) * (0.5 + 0.4 * chance)
+
+
+async def stay_connected(
+    broker: Broker,
+    serve: Callable[[Session], Awaitable[T]],
+    *,
+    on_down: Callable[[str], None],
+    before: Callable[[], Awaitable[None]] | None = None,
+    will: Will | None = None,
+    keepalive: int = 5,
+) -> T:
+    """Runs `serve` on each new session until it returns; it is cancelled when its session is lost.
+
+    `on_down` hears why, once for each new cause. Each attempt waits for `before`.
+    """
+    failures, told = 0, ""
+    while True:
+        if before:
+            await before()
+        began = time.monotonic()
+        try:
+            async with connect(broker, will=will, keepalive=keepalive) as session:
+                told = ""
+                try:
+                    return await session.during(serve(session))
+                finally:
+                    if time.monotonic() - began > LONGEST_WAIT:
+                        failures = 0
+        except BrokerError as error:
+            if str(error) != told:
+                told = str(error)
+                on_down(told)
+        await asyncio.sleep(backoff(failures, random.random()))
+        failures += 1

@@ -7,25 +7,24 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from rto_service.monitor.board import MAX_LOOPS
-from rto_service.monitor.glance import glance
 from rto_service.monitor.plots import live_plots, to_json
-from rto_service.monitor.screen import screen
-from rto_service.monitor.terminal import Lines
+from rto_service.monitor.summary import loop_summary
+from rto_service.monitor.terminal import ChangeLog, screen
 from tests.monitor.messages import NOW, estimate, info, sample, send, status, tracking_board, truth
 
 
 def look(board, now=NOW):
-    return glance(board, board.loops["r1"], now)
+    return loop_summary(board, board.loops["r1"], now)
 
 
 def plots(board):
     return json.loads(to_json(live_plots(board.loops["r1"], whole=False)))
 
 
-def test_a_glance_has_the_estimate_with_units_its_age_and_the_gain():
-    seen = look(tracking_board(), NOW + 3)
-    assert [(x.name, x.value, x.unit) for x in seen.x] == [("F", "4.000", "kg/s"), ("T", "90.00", "°C")]
-    assert (seen.live, seen.value, seen.age, seen.gain_share) == (True, "120.00", "3.0 s", "+20%")
+def test_a_summary_has_the_estimate_with_units_its_age_and_the_gain():
+    summary = look(tracking_board(), NOW + 3)
+    assert [(x.name, x.value, x.unit) for x in summary.x] == [("F", "4.000", "kg/s"), ("T", "90.00", "°C")]
+    assert (summary.live, summary.value, summary.age, summary.gain_share) == (True, "120.00", "3.0 s", "+20%")
 
 
 def test_the_error_is_the_distance_to_the_truth_in_shares_of_the_ranges():
@@ -169,7 +168,11 @@ def test_every_view_survives_any_messages(messages):
     console = Console(file=io.StringIO(), width=80)
     for height in (5, 40):
         console.print(screen(board, None, NOW + 8, 80, height))
-    assert "\x1b" not in console.file.getvalue() + "".join(Lines(board).news(NOW + 8))
+    assert "\x1b" not in console.file.getvalue() + "".join(ChangeLog(board).new_lines(NOW + 8))
     for loop in board:
-        views = [glance(board, loop, NOW + 8), live_plots(loop, whole=False), live_plots(loop, whole=True)]
+        views = [
+            loop_summary(board, loop, NOW + 8),
+            live_plots(loop, whole=False),
+            live_plots(loop, whole=True),
+        ]
         json.loads(to_json(views), parse_constant=pytest.fail)

@@ -105,7 +105,7 @@ def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
     expect(state).to_have_text("lost")
 
 
-def test_strangers_text_stays_text_and_the_buttons_send_what_is_shown(
+def test_untrusted_text_stays_text_and_the_buttons_send_what_is_shown(
     page, mosquitto, listen, start_dashboard
 ):
     probe, name = listen(mosquitto), "<img src=x onerror=window.ran=1> & %20?"

@@ -9,8 +9,7 @@ import pytest
 
 from rto_service.config.broker import Broker
 from rto_service.errors import UsageError
-from rto_service.monitor.dashboard import serve_dashboard
-from rto_service.monitor.guard import find_token
+from rto_service.monitor.dashboard import find_token, serve_dashboard
 from tests.monitor.messages import tracking_board
 from tests.support import free_port
 
@@ -110,7 +109,7 @@ async def test_it_serves_only_its_own_files_and_forbids_framing_and_outside_scri
         assert "frame-ancestors 'none'" in headers["content-security-policy"]
         assert "script-src 'self';" in headers["content-security-policy"]
         assert (await ask("/", headers={"if-none-match": headers["etag"]})).status == 304
-        for path in ("/guard.py", "/..%2fguard.py", "/missing.js"):
+        for path in ("/dashboard.py", "/..%2fdashboard.py", "/missing.js"):
             assert (await ask(path)).status == 404
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from rto_service.control.checkpoint import Checkpoint, Landmarks
 from rto_service.errors import RunError, UsageError
-from rto_service.monitor import digest
+from rto_service.monitor import statistics
 from rto_service.monitor.report import write_report
 from rto_service.service.restore import Saved
 from tests.monitor.histories import enter, fail, read, running
@@ -58,7 +58,7 @@ def test_the_gap_after_a_crash_is_lost_and_the_gap_after_a_stop_is_not(tmp_path)
 
 
 def test_a_long_history_is_thinned_but_keeps_its_ends_and_every_broken_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(digest, "ROWS", 10)
+    monkeypatch.setattr(statistics, "PLOT_ROWS", 10)
     name = 'a."b'
     with running(tmp_path, limits={name: {"max": 1}}) as journal:
         for seconds in range(1, 201):

@@ -10,8 +10,7 @@ from typer.testing import CliRunner
 
 from rto_service.cli.app import app
 from rto_service.errors import UsageError
-from rto_service.monitor.screen import screen, sparkline
-from rto_service.monitor.terminal import Lines
+from rto_service.monitor.terminal import ChangeLog, screen, sparkline
 from tests.monitor.messages import NOW, estimate, info, send, status, tracking_board, truth
 from tests.support import command_line, environment, free_port
 
@@ -50,10 +49,10 @@ def test_30_variables_fit_the_screen():
     assert "18 more" in frame(board)
 
 
-def test_a_strangers_text_is_neither_markup_nor_an_escape_sequence():
+def test_untrusted_text_is_neither_markup_nor_an_escape_sequence():
     board = tracking_board("[red]r")
     send(board, "status", status("holding", reason="[/b]\x1b[2J\nx"), loop="[red]r")
-    for shown in (frame(board), frame(board, height=6), *Lines(board).news(NOW)):
+    for shown in (frame(board), frame(board, height=6), *ChangeLog(board).new_lines(NOW)):
         assert "[red]r" in shown and r"[/b]\x1b[2J\nx" in shown
 
 
@@ -63,15 +62,15 @@ def test_a_mistyped_loop_gets_the_nearest_name():
 
 def test_plain_lines_tell_a_new_state_at_once_and_numbers_once_a_second():
     board = tracking_board()
-    lines = Lines(board)
-    assert lines.news(NOW) == [
+    lines = ChangeLog(board)
+    assert lines.new_lines(NOW) == [
         "2027-01-15T08:00:00Z r1: tracking; estimate 120.00 at F=4.000 kg/s, T=90.00 °C; "
         "0.0 s old; gain +20.000; evaluations 7"
     ]
     send(board, "estimate", estimate(evaluations=8))
-    assert [len(lines.news(NOW + seconds)) for seconds in (0.5, 1, 5)] == [0, 1, 0]
-    assert "silent (no heartbeat for 12 s; it was tracking); last estimate" in lines.news(NOW + 12)[0]
-    assert lines.news(NOW + 14) == []
+    assert [len(lines.new_lines(NOW + seconds)) for seconds in (0.5, 1, 5)] == [0, 1, 0]
+    assert "silent (no heartbeat for 12 s; it was tracking); last estimate" in lines.new_lines(NOW + 12)[0]
+    assert lines.new_lines(NOW + 14) == []
 
 
 @pytest.mark.parametrize(

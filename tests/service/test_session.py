@@ -4,7 +4,7 @@ import pytest
 
 from rto_service.config.broker import find_broker
 from rto_service.mqtt import BrokerError, Will, connect
-from rto_service.mqtt.reconnect import backoff
+from rto_service.mqtt.session import backoff
 from tests.support import free_port
 
 

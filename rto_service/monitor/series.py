@@ -10,21 +10,21 @@ FINEST = 0.1  # seconds between rows
 RECENT_ROWS = 600
 WHOLE_ROWS = 400
 MAX_COLUMNS = 410  # 100 variables, and three columns for each of 100 limits
-MAX_NAME = 210
+MAX_COLUMN_NAME = 210
 
-Row = Mapping[str, float]
+Values = Mapping[str, float]
 Columns = dict[str, list[float]]  # "time" and others, all of one length; NaN where a row had no value
 
 
-class Table:
-    """One row for each slot of `spacing` seconds: the newest, but `min.` and `max.` columns keep extremes."""
+class Buckets:
+    """One row for every `spacing` seconds: the newest, but `min.` and `max.` columns keep extremes."""
 
     def __init__(self, spacing: float) -> None:
         self.spacing = spacing
         self.times = array("d")
         self.columns: dict[str, array[float]] = {}
 
-    def add(self, time: float, row: Row) -> None:
+    def add(self, time: float, row: Values) -> None:
         if self.times and self.times[-1] // self.spacing == time // self.spacing:
             self.times[-1] = time
         else:
@@ -37,7 +37,7 @@ class Table:
 
     def _set(self, name: str, value: float) -> None:
         if name not in self.columns:
-            if len(self.columns) >= MAX_COLUMNS or len(name) > MAX_NAME:
+            if len(self.columns) >= MAX_COLUMNS or len(name) > MAX_COLUMN_NAME:
                 return
             self.columns[name] = array("d", [math.nan]) * len(self.times)
         column = self.columns[name]
@@ -49,29 +49,29 @@ class Table:
         for column in (self.times, *self.columns.values()):
             del column[0]
 
-    def thinned(self, rows: int) -> "Table":
-        """The same stretch of time in at most this many rows."""
+    def thinned(self, rows: int) -> "Buckets":
+        """The same span of time in at most this many rows."""
         spacing = self.spacing
         while sum(a // spacing != b // spacing for a, b in pairwise(self.times)) >= rows:
             spacing *= 2
-        table = Table(spacing)
+        coarser = Buckets(spacing)
         for index, time in enumerate(self.times):
-            table.add(time, {name: column[index] for name, column in self.columns.items()})
-        return table
+            coarser.add(time, {name: column[index] for name, column in self.columns.items()})
+        return coarser
 
     def rows(self, first: int = 0, last: int | None = None) -> Columns:
         columns = {"time": self.times, **self.columns}
         return {name: column[first:last].tolist() for name, column in columns.items()}
 
 
-class Trend:
+class TimeSeries:
     """The recent past in detail, and all of the past ever more coarsely."""
 
     def __init__(self) -> None:
-        self.recent = Table(FINEST)
-        self.whole = Table(FINEST)
+        self.recent = Buckets(FINEST)
+        self.whole = Buckets(FINEST)
 
-    def add(self, time: float, row: Row) -> None:
+    def add(self, time: float, row: Values) -> None:
         self.recent.add(time, row)
         if len(self.recent.times) > RECENT_ROWS:
             self.recent.drop_oldest()
@@ -92,6 +92,6 @@ class Trend:
         return {name: older.get(name, blank) + column for name, column in newer.items()}
 
 
-def named(kind: str, values: Mapping[str, float]) -> dict[str, float]:
+def prefixed(kind: str, values: Mapping[str, float]) -> dict[str, float]:
     """Columns for a user's names, which must not collide with ours."""
     return {f"{kind}.{name}": value for name, value in values.items()}

@@ -2,7 +2,10 @@
 
 import math
 
+from rto_service.protocol import LoopInfo
+
 NOTHING = "–"
+MAX_SHOWN = 200  # characters of a name
 
 
 def number(value: float, scale: float = 0.0) -> str:
@@ -15,6 +18,17 @@ def number(value: float, scale: float = 0.0) -> str:
     if not 1e-4 <= size < 1e9 or abs(value) >= 1e12:
         return f"{value:.5g}"
     return f"{value:z.{max(0, 4 - math.floor(math.log10(size)))}f}"
+
+
+def quantity(info: LoopInfo | None, name: str, value: float) -> tuple[str, str]:
+    """A variable's value, with the digits that suit its range, and its unit."""
+    if variable := info and info.variables.get(name):
+        return number(value, variable.high - variable.low), variable.unit or ""
+    return number(value), ""
+
+
+def describe(info: LoopInfo) -> str:
+    return f"{info.goal} {info.plant[:MAX_SHOWN]} with {info.algorithm[:MAX_SHOWN]}"
 
 
 def percent(share: float) -> str:
