@@ -45,10 +45,6 @@ class Buckets:
         if not ((kind == "min." and column[-1] < value) or (kind == "max." and column[-1] > value)):
             column[-1] = value
 
-    def drop_oldest(self) -> None:
-        for column in (self.times, *self.columns.values()):
-            del column[0]
-
     def thinned(self, rows: int) -> "Buckets":
         """The same span of time in at most this many rows."""
         spacing = self.spacing
@@ -74,7 +70,8 @@ class TimeSeries:
     def add(self, time: float, row: Values) -> None:
         self.recent.add(time, row)
         if len(self.recent.times) > RECENT_ROWS:
-            self.recent.drop_oldest()
+            for column in (self.recent.times, *self.recent.columns.values()):
+                del column[0]
         self.whole.add(time, row)
         if len(self.whole.times) > WHOLE_ROWS:
             self.whole = self.whole.thinned(WHOLE_ROWS * 3 // 4)
