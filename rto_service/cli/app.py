@@ -92,7 +92,7 @@ def check(
     from rto_service.config.file import load_config
     from rto_service.config.summary import summarize
     from rto_service.logs import printable
-    from rto_service.service.survey import survey
+    from rto_service.service.check import check_connection
 
     config = load_config(config_file)
     address = config.broker.resolve(broker, config_file.parent)
@@ -100,7 +100,7 @@ def check(
         print(printable(line))
     if not connect:
         return
-    findings = run_async(lambda stop: survey(config, address, stop), wait)
+    findings = run_async(lambda stop: check_connection(config, address, stop), wait)
     print("\nOn the broker:")
     for finding in findings:
         print(printable(f"  {'ok  ' if finding.ok else 'FAIL'} {finding.text}"))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -11,9 +12,19 @@ from rto_service.config.tags import Measurement, Readback, Template
 from rto_service.names import choose
 from rto_service.optimizers import ALGORITHMS, check_settings
 from rto_service.problem.formula import Formula
-from rto_service.problem.variables import MAX_LIMITS, MAX_VARIABLES, Goal, Limit, Name, Number, one_of
-from rto_service.protocol import InFlight, PlantTopics
-from rto_service.rounding import check_resolution
+from rto_service.problem.variables import (
+    MAX_LIMITS,
+    MAX_VARIABLES,
+    Goal,
+    Limit,
+    Name,
+    Number,
+    Positive,
+    Unit,
+    Variable,
+    one_of,
+)
+from rto_service.protocol import InFlight, PlantInfo, PlantTopics
 
 MAX_MEASUREMENTS = 500
 TAGS_ONLY = ("objective", "measurements", "settle", "average")
@@ -26,8 +37,8 @@ class VariableConfig(Section):
     low: Number | None = None
     high: Number | None = None
     start: Number | None = None
-    max_step: Annotated[Number, Field(gt=0)] | None = None
-    unit: Annotated[str, Field(max_length=200)] | None = None
+    max_step: Positive | None = None
+    unit: Unit | None = None
     decimals: Annotated[int, Field(strict=True, ge=0, le=12)] | None = None
     topic: Topic | None = None
     payload: Template | None = None
@@ -40,8 +51,14 @@ class VariableConfig(Section):
         if self.start is not None and self.low is not None and self.start < self.low:
             raise ValueError(f"start ({self.start:g}) is below low ({self.low:g})")
         if self.low is not None and self.high is not None:
-            check_resolution(self.low, self.high, self.max_step, self.decimals)
+            self.variable(low=self.low, high=self.high, max_step=self.max_step)
         return self
+
+    def variable(self, **info: Any) -> Variable:
+        """With this table's grid. Raises ValueError if it could not move."""
+        variable = Variable(**info, decimals=self.decimals)
+        variable.check_steps()
+        return variable
 
 
 class LimitConfig(Section, Limit):
@@ -100,6 +117,10 @@ class LoopConfig(Section):
         """Seconds. A silent connection is noticed after two of these."""
         return min(max(math.ceil(self.timeout), 2), 10)
 
+    @cached_property
+    def readbacks(self) -> dict[str, Readback]:
+        return {name: each.readback for name, each in self.variables.items() if each.readback}
+
     def plant_topics(self, prefix: str) -> PlantTopics:
         return replace(PlantTopics.of(self.plant, prefix), **self.topics.model_dump(exclude_none=True))
 
@@ -117,8 +138,21 @@ class LoopConfig(Section):
             for variable in self.variables.values()
         )
 
-    def formula(self, text: str) -> Formula:
-        return Formula(text, self.variables.keys() | self.measurements.keys())
+    def usable_part(self, info: PlantInfo) -> PlantInfo:
+        """A tags loop can move and measure only what it has topics for, one move at a time."""
+        if self.link == "query":
+            return info
+        return PlantInfo(
+            variables={name: each for name, each in info.variables.items() if name in self.variables},
+            limits={name: each for name, each in info.limits.items() if name in self.measurements},
+            max_in_flight=1,
+        )
+
+    def limit_formulas(self) -> dict[str, str]:
+        """Of the limits that are not simply on a measurement or on a reply's output."""
+        texts = {name: limit.formula or name for name, limit in self.limits.items()}
+        plain = self.limits if self.link == "query" else self.measurements
+        return {name: text for name, text in texts.items() if text != name or name not in plain}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -174,7 +208,7 @@ class LoopConfig(Section):
         formulas = {f"limits.{name}": limit.formula or name for name, limit in self.limits.items()}
         for key, text in {"objective": self.objective or "", **formulas}.items():
             try:
-                self.formula(text)
+                Formula(text, self.variables.keys() | self.measurements.keys())
             except ValueError as error:
                 raise KeyedError(key, str(error)) from None
         for name, limit in self.limits.items():

@@ -21,6 +21,8 @@ from rto_service.journal.format import (
     path_of,
 )
 from rto_service.journal.reader import EstimateRecord, History
+from rto_service.problem.definition import Observation
+from rto_service.problem.variables import Point
 
 MAX_WAITING = 100_000  # records kept while the disk is full
 FSYNC_INTERVAL = 5.0  # seconds. Moves further apart than this also survive a power cut.
@@ -38,8 +40,8 @@ class Journal:
         self.path = path_of(data, loop)
         self._retention = retention
         self._waiting: deque[Row] = deque(maxlen=MAX_WAITING)
-        self._open_moves: dict[str, int] = {}
         self._last_move_time = -math.inf
+        self.last_move: int
         with contextlib.ExitStack() as opened:
             try:
                 data.mkdir(parents=True, exist_ok=True)
@@ -48,44 +50,33 @@ class Journal:
                 self._database = opened.enter_context(contextlib.closing(_connect(self.path)))
                 if is_new:
                     self._database.executescript(SCHEMA)
-                (self._seq,) = self._database.execute("SELECT coalesce(max(seq), 0) FROM moves").fetchone()
+                (self.last_move,) = self._database.execute(
+                    "SELECT coalesce(max(seq), 0) FROM moves"
+                ).fetchone()
             except (sqlite3.Error, OSError) as error:
                 raise explain(error, self.path) from None
             self._files = opened.pop_all()
         self.history = History(self._database)
 
-    @property
-    def first_open_move(self) -> int:
-        """The `seq` of the oldest move that has not ended, or else of the next move."""
-        return next(iter(self._open_moves.values()), self._seq + 1)
-
-    def commit_move(self, id: str, time: float, purpose: str, x: dict[str, float]) -> None:
-        """Returns only once the move is in the file."""
+    def commit_move(self, id: str, time: float, purpose: str, x: Point) -> int:
+        """Returns only once the move is in the file. Gives its row."""
         insert = "INSERT INTO moves (seq, id, time, purpose, x) VALUES (?, ?, ?, ?, ?)"
         durable = abs(time - self._last_move_time) > FSYNC_INTERVAL
-        self.commit((insert, (self._seq + 1, id, time, purpose, _json(x))), durable=durable)
-        self._seq += 1
-        self._open_moves[id] = self._seq
+        self.commit((insert, (self.last_move + 1, id, time, purpose, _json(x))), durable=durable)
+        self.last_move += 1
         self._last_move_time = time
+        return self.last_move
 
-    def reading(
-        self,
-        id: str,
-        time: float,
-        *,
-        clock: float,
-        evaluation: int,
-        value: float,
-        outputs: dict[str, float],
-        applied: dict[str, float] | None,
-    ) -> None:
+    def reading(self, row: int, time: float, evaluation: int, seen: Observation, sent: Point) -> None:
         update = "UPDATE moves SET ended=?, clock=?, evaluation=?, value=?, outputs=?, applied=? WHERE seq=?"
-        fields = (time, clock, evaluation, value, _json(outputs), _json(applied), self._open_moves.pop(id))
-        self._waiting.append((update, fields))
+        applied = None if seen.x == sent else _json(seen.x)
+        self._waiting.append(
+            (update, (time, seen.time, evaluation, seen.value, _json(seen.outputs), applied, row))
+        )
 
-    def failure(self, id: str, time: float, *, cause: str, error: str, outputs: dict[str, float]) -> None:
+    def failure(self, row: int, time: float, *, cause: str, error: str, outputs: Point) -> None:
         update = "UPDATE moves SET ended=?, cause=?, error=?, outputs=? WHERE seq=?"
-        self._waiting.append((update, (time, cause, error, _json(outputs), self._open_moves.pop(id))))
+        self._waiting.append((update, (time, cause, error, _json(outputs), row)))
 
     def estimate(self, record: EstimateRecord) -> None:
         insert = "INSERT INTO estimates (time, evaluations, x, value, feasible) VALUES (?, ?, ?, ?, ?)"
@@ -98,14 +89,14 @@ class Journal:
             ("INSERT INTO events (time, kind, detail) VALUES (?, ?, ?)", (time, kind, _json(detail) or "{}"))
         )
 
-    def checkpoint(self, time: float, data: str) -> None:
+    def checkpoint(self, time: float, data: str, replay_from: float = math.inf) -> None:
         """Replaces the last one, and applies the retention to what it has made redundant."""
         self._waiting = deque((row for row in self._waiting if row[0] not in CHECKPOINT_STEPS), MAX_WAITING)
         cutoff = time - self._retention.keep_days * 86400
         keep = self._retention.keep_moves
         arguments = (
             (time, data),
-            (self.first_open_move, cutoff, keep),
+            (replay_from, cutoff, keep),
             (cutoff, keep),
             (cutoff, max(keep, 1000)),
         )

@@ -1,35 +1,47 @@
-"""How a point reaches a plant and a reading returns. Messages and time come in; there is no I/O."""
+"""How a move reaches a plant and an observation returns. Named samples and time come in; there is no I/O."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
-from rto_service.control.events import Event, Move, Point
-from rto_service.control.guard import Guard
-
-
-class Whereabouts(NamedTuple):
-    readbacks: Mapping[str, tuple[float, float]]  # each with its tolerance
-    awaited: str | None = None  # why no move may be made yet
+from rto_service.links.formats import Format, Input
+from rto_service.links.formats.plain import PlainFormat
+from rto_service.links.formats.query import QueryFormat
+from rto_service.links.query import QueryLink
+from rto_service.links.signal import Signal
+from rto_service.links.tags import TagsLink
+from rto_service.loop.loop import Loop
+from rto_service.loop.moves import Cause, Event, Failed, Located, Move
+from rto_service.protocol import PlantTopics
 
 
 class Link(Protocol):
-    topics: list[str]  # to subscribe to
+    """It reads the loop's position and open moves, and keeps no copy of them."""
+
+    silence: Cause  # what a plant that has gone looks like
+    signals: dict[str, Signal]
 
     def connected(self, now: float) -> None:
         """A new connection: what was heard before it may be out of date."""
 
-    def locate(self, guard: Guard, now: float) -> Whereabouts:
-        """Where the plant says that it is, between moves."""
+    def locate(self, now: float) -> Located: ...
 
-    def begin(self, move: Move, now: float, wall_time: float) -> list[tuple[str, bytes]]:
-        """The topics and payloads that make the move."""
+    def begin(self, move: Move) -> None: ...
 
-    def abandon(self, id: str) -> Point | None:
-        """Stops waiting for a move. Gives where it has left the plant, if that is known."""
+    def abandon(self, move: Move, why: str) -> Failed: ...
 
-    def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Event]: ...
+    def cut_short(self) -> list[Event]:
+        """The service is stopping: ends the moves that are not worth waiting for."""
+
+    def receive(self, inputs: Sequence[Input], now: float) -> list[Event]: ...
 
     def poll(self, now: float) -> list[Event]:
         """What the passing of time has brought."""
 
     def next_poll(self, now: float) -> float: ...
+
+
+def make_link(loop: Loop, topics: PlantTopics) -> tuple[Link, Format]:
+    config = loop.config
+    if config.link == "tags":
+        return TagsLink(config, loop.position, loop.open_moves), PlainFormat(config)
+    return QueryLink(topics, config.timeout, loop.open_moves), QueryFormat(topics, config.timeout)

@@ -2,104 +2,72 @@
 
 import math
 from collections import OrderedDict
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from rto_service.control.events import Cause, Event, Failed, Ignored, Measured, Move, Outcome, Point
-from rto_service.control.guard import Guard
-from rto_service.links import Whereabouts
-from rto_service.problem.variables import MAX_MAGNITUDE
-from rto_service.protocol import MAX_TEXT, BadPayloadError, PlantTopics, Query, Reply, decode, parse_json, utc
+from rto_service.links.formats import Answer, Input
+from rto_service.links.signal import Signal
+from rto_service.loop.moves import Cause, Event, Failed, Ignored, Located, Measured, Move
+from rto_service.problem.definition import Observation
+from rto_service.protocol import PlantTopics
 
-REMEMBERED = 1000  # ended queries, to tell a repeated or late reply from an unknown one
-MAX_OUTPUTS = 1000
-NOWHERE = Whereabouts({})
+REMEMBERED = 1000  # queries, to tell a repeated or late reply from an unknown one
+NOWHERE = Located({})
 
 
 class QueryLink:
-    def __init__(self, topics: PlantTopics, timeout: float) -> None:
-        self.topics = [topics.reply]
-        self._plant = topics
+    silence = Cause.TIMEOUT
+
+    def __init__(self, plant: PlantTopics, timeout: float, open_moves: Mapping[str, Move]) -> None:
+        self.signals: dict[str, Signal] = {}
+        self._plant = plant
         self._timeout = timeout
-        self._open: dict[str, tuple[Point, float]] = {}  # in the order of their deadlines
-        self._ended: OrderedDict[str, Cause] = OrderedDict()
+        self._open = open_moves
+        self._ended: OrderedDict[str, Cause] = OrderedDict()  # with what a further reply would be
 
     def connected(self, now: float) -> None:
         pass
 
-    def locate(self, guard: Guard, now: float) -> Whereabouts:
+    def locate(self, now: float) -> Located:
         return NOWHERE
 
-    def begin(self, move: Move, now: float, wall_time: float) -> list[tuple[str, bytes]]:
-        self._open[move.id] = (move.x, now + self._timeout)
-        return [
-            (self._plant.query, Query(id=move.id, x=move.x, expires=utc(wall_time + self._timeout)).encode())
-        ]
+    def begin(self, move: Move) -> None:
+        pass
 
-    def abandon(self, id: str) -> None:
-        self._end(id, Cause.LATE)
+    def abandon(self, move: Move, why: str) -> Failed:
+        return Failed(self._end(move, Cause.LATE), Cause.ABANDONED, why)
 
-    def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Event]:
-        """A query is open until `poll` ends it, so a reply that waited for a busy service still counts."""
-        if not payload:
-            return [Ignored(Cause.MALFORMED, f"{topic}: an empty reply")]
-        if retained:
-            return [Ignored(Cause.RETAINED, f"{topic}: a retained reply is of unknown age")]
-        try:
-            reply = decode(Reply, payload)
-        except BadPayloadError as error:
-            if error.id is None or error.id not in self._open:
-                return [Ignored(Cause.MALFORMED, f"{topic}: {error}")]
-            self._end(error.id, Cause.REPEATED)
-            outputs = _finite(parse_json(payload).get("outputs"))
-            return [Failed(error.id, Cause.MALFORMED, f"a malformed reply on {topic}: {error}", outputs)]
-        if reply.id not in self._open:
-            cause = self._ended.get(reply.id, Cause.UNKNOWN)
-            return [Ignored(cause, f"{topic}: {cause} reply {reply.id!r}")]
-        return [_outcome(reply, self._end(reply.id, Cause.REPEATED))]
+    def cut_short(self) -> list[Event]:
+        return []  # only its reply says that a query has arrived
+
+    def receive(self, inputs: Sequence[Input], now: float) -> list[Event]:
+        return [self._match(each, now) for each in inputs if isinstance(each, Answer)]
 
     def poll(self, now: float) -> list[Event]:
-        failures: list[Event] = []
-        while self.next_poll(now) <= now:
-            id = next(iter(self._open))
-            self._end(id, Cause.LATE)
-            why = (
-                f"no reply on {self._plant.reply} for {self._timeout:g} s; is the plant running, "
-                f"and does the broker's ACL let this user read that topic and write {self._plant.query}?"
-            )
-            failures.append(Failed(id, Cause.TIMEOUT, why))
-        return failures
+        """A query is open until this ends it, so a reply that waited for a busy service still counts."""
+        why = (
+            f"no reply on {self._plant.reply} for {self._timeout:g} s; is the plant running, "
+            f"and does the broker's ACL let this user read that topic and write {self._plant.query}?"
+        )
+        overdue = [move for move in self._open.values() if move.sent + self._timeout <= now]
+        return [Failed(self._end(move, Cause.LATE), Cause.TIMEOUT, why) for move in overdue]
 
     def next_poll(self, now: float) -> float:
-        return next(iter(self._open.values()))[1] if self._open else math.inf
+        return next((move.sent + self._timeout for move in self._open.values()), math.inf)
 
-    def _end(self, id: str, further_replies: Cause) -> Point:
-        self._ended[id] = further_replies
+    def _match(self, answer: Answer, now: float) -> Event:
+        if (move := self._open.get(answer.id)) is None:
+            if answer.fault and not answer.readable:
+                return Ignored(*answer.fault)
+            cause = self._ended.get(answer.id, Cause.UNKNOWN)
+            return Ignored(cause, f"{self._plant.reply}: {cause} reply {answer.id!r}")
+        self._end(move, Cause.REPEATED)
+        if answer.fault:
+            return Failed(move, *answer.fault, answer.outputs)
+        x = {name: answer.x.get(name, value) for name, value in move.x.items()} if answer.x else move.x
+        return Measured(move, Observation(x, answer.outputs, {}, now, answer.value))
+
+    def _end(self, move: Move, further_replies: Cause) -> Move:
+        self._ended[move.id] = further_replies
         if len(self._ended) > REMEMBERED:
             self._ended.popitem(last=False)
-        return self._open.pop(id)[0]
-
-
-def _outcome(reply: Reply, sent: Point) -> Outcome:
-    if len(reply.outputs or ()) > MAX_OUTPUTS:
-        return Failed(reply.id, Cause.MALFORMED, f"the reply has more than {MAX_OUTPUTS} outputs")
-    outputs = _finite(reply.outputs)
-    if reply.error or (reply.value is None and reply.error is not None):
-        return Failed(reply.id, Cause.ERROR, f"the plant answered: {str(reply.error)[:MAX_TEXT]}", outputs)
-    if reply.value is None:
-        return Failed(
-            reply.id, Cause.MALFORMED, "the plant replied with neither a value nor an error", outputs
-        )
-    if not _is_finite(reply.value):
-        return Failed(reply.id, Cause.NON_FINITE, f"the reply has a non-finite value, {reply.value}", outputs)
-    applied = {name: reply.x.get(name, value) for name, value in sent.items()} if reply.x else sent
-    return Measured(reply.id, reply.value, outputs, None if applied == sent else applied)
-
-
-def _finite(outputs: Any) -> Point:
-    if not isinstance(outputs, dict) or len(outputs) > MAX_OUTPUTS:
-        return {}
-    return {name: float(output) for name, output in outputs.items() if _is_finite(output)}
-
-
-def _is_finite(number: Any) -> bool:
-    return type(number) in (float, int) and abs(number) <= MAX_MAGNITUDE
+        return move

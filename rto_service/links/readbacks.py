@@ -4,38 +4,35 @@ import math
 from collections.abc import Mapping
 
 from rto_service.config.loop import VariableConfig
-from rto_service.control.events import Point
-from rto_service.control.guard import Guard
-from rto_service.links import Whereabouts
 from rto_service.links.signal import Signal
+from rto_service.loop.guard import Position
+from rto_service.loop.moves import Located, Move
+from rto_service.problem.variables import Point
 
 
 class Readbacks:
-    def __init__(self, variables: Mapping[str, VariableConfig]) -> None:
+    def __init__(self, variables: Mapping[str, VariableConfig], position: Position) -> None:
         self.signals = {name: Signal(each.readback) for name, each in variables.items() if each.readback}
         self.patience = math.inf  # until when a silent readback holds up the first move
         self._tolerances = {name: _tolerance(variables[name]) for name in self.signals}
         self._on_change = {
             name for name, each in variables.items() if each.readback and each.readback.on_change
         }
-        self._assumed = Guard()
+        self._position = position
 
     def live(self) -> Point:
         return {name: signal.value for name, signal in self.signals.items() if signal.value is not None}
 
-    def locate(self, guard: Guard, now: float) -> Whereabouts:
-        self._assumed = Guard(guard.spans)
+    def locate(self, now: float) -> Located:
         for name, signal in self.signals.items():
             if signal.value is None and not self._may_assume(name, now):
                 why = f"waiting for the readback of {name} on {signal.tag.topic}: {signal.trouble}"
-                return Whereabouts({}, why)
-        return Whereabouts({name: (value, self._tolerances[name]) for name, value in self.live().items()})
+                return Located({}, why)
+        return Located({name: (value, self._tolerances[name]) for name, value in self.live().items()})
 
-    def lagging(self, setpoints: Point, before: Point) -> str | None:
+    def lagging(self, move: Move, before: Point) -> str | None:
         """A variable whose readback has not followed its setpoint."""
-        return next(
-            (name for name in self.signals if not self._has_followed(name, setpoints[name], before)), None
-        )
+        return next((name for name in self.signals if not self._has_followed(name, move, before)), None)
 
     def have_left(self, x: Point) -> bool:
         return any(abs(value - x[name]) > self._tolerances[name] for name, value in self.live().items())
@@ -43,18 +40,18 @@ class Readbacks:
     def _may_assume(self, name: str, now: float) -> bool:
         """A readback may stay silent until we move. One that says something unreadable is not silent."""
         signal = self.signals[name]
-        if name not in self._assumed.spans or signal.has_spoken:
+        if name not in self._position.spans or signal.has_spoken:
             return False
         if signal.retained is None:
             return now >= self.patience
-        return self._assumed.covers(name, signal.retained, self._tolerances[name])
+        return self._position.covers(name, signal.retained, self._tolerances[name])
 
-    def _has_followed(self, name: str, setpoint: float, before: Point) -> bool:
-        signal, tolerance = self.signals[name], self._tolerances[name]
+    def _has_followed(self, name: str, move: Move, before: Point) -> bool:
+        signal, tolerance, setpoint = self.signals[name], self._tolerances[name], move.x[name]
         value = signal.value if signal.has_spoken else signal.retained
         if value is None:
             has_nothing_to_say = name in self._on_change and not signal.has_spoken
-            return has_nothing_to_say and self._assumed.covers(name, setpoint, tolerance)
+            return has_nothing_to_say and move.origin.covers(name, setpoint, tolerance)
         if abs(value - setpoint) <= tolerance:
             return True
         # A controller may round or clamp: it has moved, and come to rest somewhere else.

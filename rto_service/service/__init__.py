@@ -1,8 +1,9 @@
-"""Runs each loop as a task, wiring its control, link, journal and connection."""
+"""Runs each loop as a task, with its own history and connection."""
 
 import asyncio
 import contextlib
 import sys
+import time
 from pathlib import Path
 
 import structlog
@@ -10,10 +11,16 @@ import structlog
 from rto_service.config.broker import Broker
 from rto_service.config.file import Config
 from rto_service.errors import RunError
-from rto_service.service.lookout import Lookout
-from rto_service.service.metrics import Metrics
-from rto_service.service.runner import Runner
+from rto_service.journal.format import HistoryError
+from rto_service.journal.writer import HistoryInUseError, Journal
+from rto_service.logs import Throttle
+from rto_service.protocol import State
+from rto_service.service.driver import LOOK_AGAIN, Driver
+from rto_service.service.metrics import LoopMetrics, Metrics
+from rto_service.service.watcher import StatusWatcher
 from rto_service.tasks import first_of
+
+RESTART_WAIT = 5.0  # seconds, after a fault of our own
 
 log = structlog.get_logger()
 
@@ -21,27 +28,51 @@ log = structlog.get_logger()
 async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.Event) -> None:
     """Runs until `stop` is set, or until no loop is left. Raises RunError if any could not run."""
     _allow_many_files()
-    lookout = Lookout(broker, config.topics.rto_prefix)
-    metrics = Metrics()
-    runners = [Runner(name, config, data, lookout, metrics.of(name)) for name in config.loops]
+    watcher, metrics = StatusWatcher(broker, config.topics.rto_prefix), Metrics()
+
+    async def run_loops() -> None:
+        async with asyncio.TaskGroup() as loops:
+            for name in config.loops:
+                loops.create_task(
+                    _run_loop(name, config, data, watcher, metrics.of(name), stop), name=f"loop {name}"
+                )
+
     async with contextlib.AsyncExitStack() as stack:
         if config.http:
-            from rto_service.service.http import http_app
             from rto_service.web import serving
 
-            await stack.enter_async_context(serving(http_app(metrics), config.http.host, config.http.port))
+            await stack.enter_async_context(serving(metrics.http_app(), config.http.host, config.http.port))
             log.info("serving /healthz and /metrics", host=config.http.host, port=config.http.port)
-        log.info("starting", loops=len(runners), broker=str(broker), data=str(data))
-        keepalive = min(loop.keepalive for loop in config.loops.values())
-        await first_of(lookout.run(keepalive), _run_all(runners, stop))
+        log.info("starting", loops=len(config.loops), broker=str(broker), data=str(data))
+        await first_of(watcher.run(min(loop.keepalive for loop in config.loops.values())), run_loops())
     if failures := [loop.failure for loop in metrics.loops.values() if loop.failure]:
         raise RunError("\n".join(failures))
 
 
-async def _run_all(runners: list[Runner], stop: asyncio.Event) -> None:
-    async with asyncio.TaskGroup() as loops:
-        for runner in runners:
-            loops.create_task(runner.run(stop), name=f"loop {runner.name}")
+async def _run_loop(
+    name: str, config: Config, data: Path, watcher: StatusWatcher, metrics: LoopMetrics, stop: asyncio.Event
+) -> None:
+    """Nothing that goes wrong here reaches the other loops."""
+    throttle = Throttle()
+    while not stop.is_set():
+        try:
+            with contextlib.closing(await asyncio.to_thread(Journal, data, name, config.history)) as journal:
+                await Driver(name, config, journal, metrics, watcher).run(stop)
+            return
+        except HistoryInUseError as error:
+            if throttle.admit("in use", time.monotonic()):
+                log.warning("moving nothing", loop=name, reason=str(error))
+            wait = LOOK_AGAIN
+        except HistoryError as error:
+            metrics.failure = f"{name}: {error}"
+            log.error("cannot run", loop=name, reason=str(error))
+            return
+        except Exception:
+            if throttle.admit("crash", time.monotonic()):
+                log.exception("internal error; restarting this loop from its history", loop=name)
+            metrics.state = State.LOST
+            wait = RESTART_WAIT
+        await first_of(stop.wait(), asyncio.sleep(wait))
 
 
 def _allow_many_files() -> None:

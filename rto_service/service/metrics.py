@@ -1,15 +1,19 @@
-"""Each loop's figures, and their form for Prometheus."""
+"""Each loop's figures, as /healthz and /metrics serve them."""
 
 import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from prometheus_client import CollectorRegistry, Histogram, Metric
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
 
-from rto_service.control.events import FAILURES, IGNORABLE, Cause
+from rto_service.loop.moves import FAILURES, IGNORABLE, Cause
 from rto_service.protocol import EstimateMessage, State
 
 REPLY_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
@@ -45,6 +49,18 @@ class Metrics(Collector):
 
     def of(self, loop: str) -> LoopMetrics:
         return self.loops.setdefault(loop, LoopMetrics(self._reply_time.labels(loop)))
+
+    def http_app(self) -> Starlette:
+        async def healthz(_: Request) -> Response:
+            """Unhealthy only when no loop can run: a restart would not fix a plant, and stops other loops."""
+            states = {name: "failed" if loop.failure else loop.state for name, loop in self.loops.items()}
+            ok = any(state not in ("failed", State.LOST) for state in states.values())
+            return JSONResponse({"ok": ok, "loops": states}, status_code=200 if ok else 503)
+
+        async def exposition(_: Request) -> Response:
+            return Response(generate_latest(self.registry), media_type=CONTENT_TYPE_LATEST)
+
+        return Starlette(routes=[Route("/healthz", healthz), Route("/metrics", exposition)])
 
     def collect(self) -> Iterator[Metric]:
         evaluations = CounterMetricFamily("rto_evaluations", "Readings used.", labels=["loop"])

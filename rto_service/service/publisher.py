@@ -1,14 +1,19 @@
-"""What a loop says on its own topics, and how often."""
+"""What a loop says on its own topics, and how often.
+
+All goes at QoS 0: acknowledgements can stall a stock Mosquitto for 40 ms, and the heartbeat repeats.
+"""
 
 import math
 import time
+from collections.abc import Iterator
 
 from rto_service.config.file import Config
-from rto_service.control.events import Failed, Move, Outcome
-from rto_service.control.loop import Loop
-from rto_service.control.spec import Spec
-from rto_service.control.state import state_of
-from rto_service.mqtt import Incoming, Session
+from rto_service.loop.loop import Loop
+from rto_service.loop.moves import Failed, Outcome
+from rto_service.loop.ownership import Ownership, Role
+from rto_service.loop.spec import Spec
+from rto_service.loop.status import state_of
+from rto_service.mqtt import Incoming
 from rto_service.protocol import (
     HEARTBEAT,
     ColonyMessage,
@@ -16,13 +21,12 @@ from rto_service.protocol import (
     EstimateMessage,
     LoopInfo,
     LoopTopics,
-    Message,
     ProposedMove,
-    Response,
     SamplesMessage,
     SpotInfo,
     State,
     Status,
+    Uncertainty,
     utc,
 )
 from rto_service.service.recorder import Recorder
@@ -34,154 +38,144 @@ FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
 FIT_SHARE_OF_ALL = 0.2
 SAMPLES_A_MESSAGE = 200
 
+Outgoing = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
+
 
 class Publisher:
-    """All at QoS 0: acknowledgements can stall a stock Mosquitto for 40 ms, and the heartbeat repeats."""
-
-    def __init__(self, name: str, config: Config, instance: str, loop: Loop, recorder: Recorder) -> None:
-        self.topics = LoopTopics.of(name, config.topics.rto_prefix)
-        self.session: Session | None = None
-        self.drives: list[str] | None = None
-        self._instance = instance
+    def __init__(self, config: Config, loop: Loop, ownership: Ownership, recorder: Recorder) -> None:
+        self.topics = LoopTopics.of(ownership.me.loop, config.topics.rto_prefix)
+        self.estimate_is_stale = False
         self._plant = loop.config.plant_topics(config.topics.plant_prefix)
         self._fit_share = min(FIT_SHARE, FIT_SHARE_OF_ALL / len(config.loops))
         self._colony_interval = max(COLONY_INTERVAL, len(config.loops) / COLONIES_A_SECOND)
-        self._loop = loop
-        self._recorder = recorder
-        self._owning = False
-        self._samples: list[EndedMove] = []
+        self._loop, self._ownership, self._recorder = loop, ownership, recorder
+        self._ended: list[EndedMove] = []
         self._spec = Spec()
         self._info: LoopInfo | None = None
         self._state: tuple[State, str] | None = None
         self._said: tuple[object, ...] = ()
-        self._reading_time = loop.knowledge.newest_time
-        self._estimate_is_stale = self._estimate_is_retained = False
+        self._reading_time = loop.observations.newest_time
+        self._info_is_due = self._estimate_is_retained = False
         self._next_estimate = self._next_colony = self._next_status = -math.inf
 
-    def connected(self, session: Session) -> None:
-        self.session, self.drives, self._owning = session, None, False
+    def will(self) -> bytes:
+        why, instance = "the service's connection died", self._ownership.me.instance
+        return Status(state=State.LOST, reason=why, instance=instance, time=utc(time.time())).encode()
+
+    def connected(self) -> None:
+        self._said = ()
 
     def announce(self) -> None:
-        """The plant is ours. Publishes the retained topics again, which a restarted broker has lost."""
-        self._owning = self._estimate_is_stale = True
+        """The plant is ours. The retained topics go out again, since a restarted broker has lost them."""
+        self._info_is_due = self.estimate_is_stale = True
         self._next_estimate = -math.inf
-        if self._info:
-            self._publish(self.topics.info, self._info, retain=True)
 
     def on_old_estimate(self, message: Incoming) -> None:
         self._estimate_is_retained = bool(message.payload)
-
-    def estimate_may_have_changed(self) -> None:
-        self._estimate_is_stale = True
 
     def repeat_status(self, now: float) -> None:
         """Soon, but not so soon that two instances could trade statuses without end."""
         self._next_status = min(self._next_status, max(now, self._next_status - HEARTBEAT + 0.05))
 
-    def respond(self, response: Response) -> None:
-        self._publish(self.topics.response, response)
-
-    def sample(self, move: Move, outcome: Outcome, wall_time: float) -> None:
-        sample = EndedMove(id=move.id, time=utc(wall_time), x=move.x, outputs=outcome.outputs)
+    def move_ended(self, outcome: Outcome) -> None:
+        ended = EndedMove(id=outcome.move.id, time=utc(wall_time := time.time()), x=outcome.move.x)
         if isinstance(outcome, Failed):
-            sample.error = outcome.why
+            ended.error, ended.outputs = outcome.why, outcome.outputs
         else:
-            sample.x, sample.value = outcome.applied or move.x, outcome.value
-            self._reading_time, self._estimate_is_stale = wall_time, True
-        self._samples.append(sample)
+            seen = outcome.observation
+            ended.x, ended.value, ended.outputs = seen.x, seen.value, seen.outputs
+            self._reading_time, self.estimate_is_stale = wall_time, True
+        self._ended.append(ended)
 
-    def update(self, now: float) -> None:
-        loop = self._loop
+    def update(self, now: float) -> list[Outgoing]:
+        """The messages that are due."""
+        loop, due = self._loop, []
         if loop.spec is not self._spec:
-            self._update_info(now)
-        if (self._samples or self._estimate_is_stale) and (now >= self._next_estimate or loop.stopped):
-            self._update_readings(now)
-        state, move = state_of(loop), loop.proposal.move if loop.proposal else None
+            self._describe(now)
+        if self._info and self._info_is_due and self._ownership.role is Role.OWNER:
+            self._info_is_due = False
+            due.append((self.topics.info, self._info.encode(), True))
+        if (self._ended or self.estimate_is_stale) and (now >= self._next_estimate or loop.stopped):
+            due += self._readings(now)
+        state = state_of(loop)
         if state != self._state:
             self._recorder.state(*state, now)
-        self._state, saying = state, (state, move, self.drives, self.session)
+        self._state, saying = state, (state, loop.proposed, self._ownership.is_claiming)
         if saying != self._said or now >= self._next_status:
             self._said, self._next_status = saying, now + HEARTBEAT
-            self._publish_status(*state, move)
+            due.append((self.topics.status, self._status(*state).encode(), True))
+        return due
 
     def next_update(self) -> float:
         return min(
-            self._next_status, self._next_estimate if self._samples or self._estimate_is_stale else math.inf
+            self._next_status, self._next_estimate if self._ended or self.estimate_is_stale else math.inf
         )
 
-    def _update_info(self, now: float) -> None:
+    def _describe(self, now: float) -> None:
         config, spec = self._loop.config, self._loop.spec
-        self._spec, self._estimate_is_stale = spec, True
-        if not spec.variables:
-            return
-        self._info = LoopInfo(
-            plant=config.plant,
-            variables=dict(spec.variables),
-            goal=spec.goal,
-            limits=spec.limits,
-            algorithm=spec.algorithm,
-            link=config.link,
-            approval=config.approval,
-            truth_topic=self._plant.truth,
-        )
-        self._recorder.info(self._info, now)
-        if self._owning:
-            self._publish(self.topics.info, self._info, retain=True)
-
-    def _update_readings(self, now: float) -> None:
-        for first in range(0, len(self._samples), SAMPLES_A_MESSAGE):
-            self._publish(
-                self.topics.samples, SamplesMessage(samples=self._samples[first : first + SAMPLES_A_MESSAGE])
+        self._spec, self.estimate_is_stale, self._info_is_due = spec, True, True
+        if spec.variables:
+            self._info = LoopInfo(
+                plant=config.plant,
+                variables=dict(spec.variables),
+                goal=spec.goal,
+                limits=spec.limits,
+                algorithm=spec.algorithm,
+                link=config.link,
+                approval=config.approval,
+                truth_topic=self._plant.truth,
             )
-        self._samples = []
+            self._recorder.info(self._info, now)
+
+    def _readings(self, now: float) -> Iterator[Outgoing]:
+        ended, self._ended = self._ended, []
+        for first in range(0, len(ended), SAMPLES_A_MESSAGE):
+            yield (
+                self.topics.samples,
+                SamplesMessage(samples=ended[first : first + SAMPLES_A_MESSAGE]).encode(),
+                False,
+            )
         began = time.perf_counter()  # not CPU time: on a busy machine, estimates must give way to moves
-        if self._estimate_is_stale and self._owning:
-            self._update_estimate(now)
-        self._estimate_is_stale = False
+        if self.estimate_is_stale and self._ownership.role is Role.OWNER:
+            yield from self._estimate(now)
+        self.estimate_is_stale = False
         self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.perf_counter() - began) / self._fit_share)
 
-    def _update_estimate(self, now: float) -> None:
-        knowledge = self._loop.knowledge
-        optimum = knowledge.optimum()
-        if optimum is None or knowledge.learner is None:
+    def _estimate(self, now: float) -> Iterator[Outgoing]:
+        observations = self._loop.observations
+        optimum = observations.optimum()
+        if optimum is None or observations.optimizer is None:
             self._recorder.estimate(None, now)
-            if self._estimate_is_retained and self.session:
+            if self._estimate_is_retained:
                 self._estimate_is_retained = False
-                for topic in (self.topics.estimate, self.topics.colony):
-                    self.session.publish(topic, b"", retain=True)
+                yield from ((topic, b"", True) for topic in (self.topics.estimate, self.topics.colony))
             return
         estimate = EstimateMessage(
             x=optimum.x,
             value=optimum.value,
             feasible=optimum.feasible,
-            evaluations=knowledge.evaluations,
+            evaluations=observations.count,
             time=utc(self._reading_time),
-            start_value=knowledge.landmarks.first_value,
-            uncertainty=optimum.uncertainty,
+            start_value=observations.landmarks.first_value,
+            uncertainty=Uncertainty(value=optimum.value_sd, x=optimum.x_sd) if optimum.x_sd else None,
         )
         self._estimate_is_retained = True
-        self._recorder.estimate(estimate, time.monotonic() - (now - knowledge.newest_time))
-        self._publish(self.topics.estimate, estimate, retain=True)
+        self._recorder.estimate(estimate, time.monotonic() - (now - observations.newest_time))
+        yield self.topics.estimate, estimate.encode(), True
         if now >= self._next_colony:
             self._next_colony = now + self._colony_interval
-            ants, spots = knowledge.learner.picture()
-            colony = ColonyMessage(
-                ants=ants, spots=[SpotInfo(x=x, strength=strength) for x, strength in spots]
-            )
-            self._publish(self.topics.colony, colony, retain=True)
+            ants, spots = observations.optimizer.picture()
+            colony = ColonyMessage(ants=ants, spots=[SpotInfo(x=x, strength=each) for x, each in spots])
+            yield self.topics.colony, colony.encode(), True
 
-    def _publish_status(self, state: State, reason: str, move: Move | None) -> None:
-        status = Status(
+    def _status(self, state: State, reason: str) -> Status:
+        me, move = self._ownership.me, self._loop.proposed
+        return Status(
             state=state,
             reason=reason,
-            instance=self._instance,
+            instance=me.instance,
             time=utc(time.time()),
             move=ProposedMove(id=move.id, x=move.x) if move else None,
-            drives=self.drives,
+            drives=sorted(me.drives) if self._ownership.is_claiming else None,
             faults=self._recorder.metrics.faults() or None,
         )
-        self._publish(self.topics.status, status, retain=True)
-
-    def _publish(self, topic: str, message: Message, retain: bool = False) -> None:
-        if self.session:
-            self.session.publish(topic, message.encode(), retain=retain)

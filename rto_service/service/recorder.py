@@ -1,19 +1,23 @@
-"""Writes what happens to a loop into its history, the log and the metrics."""
+"""Writes what happens to a loop into its history, the log and the metrics, and restores a loop from that."""
 
 import random
+import sqlite3
 import time
+from collections.abc import Callable
 
 import structlog
+from pydantic import BaseModel, ValidationError
 
-from rto_service.control.checkpoint import Mode
-from rto_service.control.events import Cause, Failed, Ignored, Move, Outcome
-from rto_service.control.loop import Loop
-from rto_service.journal.reader import EstimateRecord
+from rto_service.journal.format import damaged, explain
+from rto_service.journal.reader import EstimateRecord, MoveRecord
 from rto_service.journal.writer import Journal
 from rto_service.logs import Throttle
+from rto_service.loop.loop import Loop
+from rto_service.loop.modes import Mode
+from rto_service.loop.moves import Cause, Failed, Ignored, Move, Outcome
+from rto_service.loop.observations import Checkpoint
 from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, State
 from rto_service.service.metrics import LoopMetrics
-from rto_service.service.restore import Saved
 
 CHECKPOINT_MOVES = 2000  # so a restart replays this many at most
 CHECKPOINT_SECONDS = 300.0
@@ -23,6 +27,14 @@ ALARMING = (State.HOLDING, State.TRIPPED)
 # Reasons that every connection passes through, and that the log can do without.
 CONNECTING = "waiting for the broker"
 CLAIMING = "checking that no other loop drives the plant"
+
+
+class Saved(BaseModel):
+    """The checkpoint's row in the history."""
+
+    loop: Checkpoint = Checkpoint()
+    replay_from: int = 1  # the first move that the checkpoint may not cover
+    instances: list[str] = []  # the last few runs, oldest first
 
 
 class Recorder:
@@ -37,44 +49,32 @@ class Recorder:
         self._faults = Throttle()
         self._news = Throttle(burst=10)
         self._logged: tuple[State, str] | None = None
-        self._sent: dict[str, float] = {}
         self._checkpointed: tuple[object, ...] = ()
         self._checkpoint_time = self._next_checkpoint = 0.0
         self._moves_since = self._relocations = 0
-        knowledge = loop.knowledge
-        metrics.evaluations = knowledge.evaluations
+        metrics.evaluations = loop.observations.count
         journal.event(time.time(), "started", {"instance": instances[-1]})
-        if knowledge.guard.last and len(instances) > 1:
-            self._log.info("resuming", evaluations=knowledge.evaluations, setpoint=knowledge.guard.last)
+        if loop.position.setpoint and len(instances) > 1:
+            self._log.info("resuming", evaluations=loop.observations.count, setpoint=loop.position.setpoint)
 
-    def move(self, move: Move, wall_time: float, now: float) -> None:
-        self.journal.commit_move(move.id, wall_time, move.purpose, move.x)
-        self._sent[move.id] = now
+    def move(self, move: Move) -> None:
+        move.row = self.journal.commit_move(move.id, time.time(), move.purpose, move.x)
         self._moves_since += 1
 
-    def outcome(self, outcome: Outcome, wall_time: float, now: float) -> None:
-        sent = self._sent.pop(outcome.id)
+    def outcome(self, outcome: Outcome, now: float) -> None:
+        move = outcome.move
         if isinstance(outcome, Failed):
+            cause = outcome.cause
             self.journal.failure(
-                outcome.id, wall_time, cause=outcome.cause, error=outcome.why, outputs=outcome.outputs
+                move.row, time.time(), cause=cause, error=outcome.why, outputs=outcome.outputs
             )
-            self.metrics.failures[outcome.cause] += 1
-            if outcome.cause is not Cause.ABANDONED and (
-                count := self._faults.admit(("failed", outcome.cause), now)
-            ):
-                self._log.warning("no reading", cause=outcome.cause.value, reason=outcome.why, count=count)
+            self.metrics.failures[cause] += 1
+            if cause is not Cause.ABANDONED and (count := self._faults.admit(("failed", cause), now)):
+                self._log.warning("no reading", cause=cause.value, reason=outcome.why, count=count)
             return
-        evaluations = self.metrics.evaluations = self._loop.knowledge.evaluations
-        self.metrics.reply_time.observe(now - sent)
-        self.journal.reading(
-            outcome.id,
-            wall_time,
-            clock=now,
-            evaluation=evaluations,
-            value=outcome.value,
-            outputs=outcome.outputs,
-            applied=outcome.applied,
-        )
+        self.metrics.evaluations = self._loop.observations.count
+        self.metrics.reply_time.observe(now - move.sent)
+        self.journal.reading(move.row, time.time(), self.metrics.evaluations, outcome.observation, move.x)
 
     def ignored(self, ignored: Ignored, now: float) -> None:
         self.metrics.ignored[ignored.cause] += 1
@@ -129,19 +129,48 @@ class Recorder:
     def checkpoint_if_due(self, now: float) -> None:
         """One is due at once for any change that replaying the moves would not bring back."""
         loop = self._loop
-        marks = (loop.mode, loop.why, loop.note, loop.knowledge.learner, loop.terms.bounds)
-        if loop.knowledge.relocations != self._relocations:  # soon, and not at each tremor of a readback
-            self._relocations, self._moves_since = loop.knowledge.relocations, self._moves_since + 1
+        marks = (loop.mode, loop.why, loop.note, loop.observations.optimizer, loop.sources.bounds)
+        if loop.relocations != self._relocations:  # soon, and not at each tremor of a readback
+            self._relocations, self._moves_since = loop.relocations, self._moves_since + 1
             self._next_checkpoint = min(self._next_checkpoint, max(now, self._checkpoint_time + 1))
         aged = self._moves_since and now >= self._next_checkpoint
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:
             return
-        saved = Saved.model_construct(
-            loop=loop.checkpoint(), replay_from=self.journal.first_open_move, instances=self._instances
-        )
+        first = next((move.row for move in loop.open_moves.values()), self.journal.last_move + 1)
+        saved = Saved.model_construct(loop=loop.checkpoint(), replay_from=first, instances=self._instances)
         # The earlier of the two clocks, so that a jump of the wall clock cannot age the whole history.
-        self.journal.checkpoint(min(now, time.time()), saved.model_dump_json())
+        self.journal.checkpoint(min(now, time.time()), saved.model_dump_json(), first)
         halted = loop.mode is not Mode.RUNNING and marks[:1] != self._checkpointed[:1]
         self._checkpointed, self._checkpoint_time, self._moves_since = marks, now, 0
         self._next_checkpoint = now + CHECKPOINT_SECONDS * random.uniform(0.5, 1)  # so that loops take turns
         self.journal.commit(durable=halted)
+
+
+def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[Loop, list[str]]:
+    """The loop from its last checkpoint and the moves since, and the instances that ran it before."""
+    try:
+        saved = Saved.model_validate_json(journal.history.checkpoint() or "{}")
+        loop = make_loop(saved.loop)
+        _replay(loop, list(journal.history.moves(saved.replay_from)))
+    except sqlite3.Error as error:
+        raise explain(error, journal.path) from None
+    except ValidationError as error:
+        raise damaged(journal.path, f"its checkpoint: {error.errors()[0]['msg']}") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(journal.path, f"its checkpoint: {error}") from None
+    return loop, saved.instances
+
+
+def _replay(loop: Loop, moves: list[MoveRecord]) -> None:
+    missed = {}
+    for move in moves:
+        loop.position.sent(move.x)
+        if move.value is not None and move.evaluation is not None:
+            x, when = move.applied or move.x, move.clock or move.time
+            loop.position.confirm(move.x, x, loop.spec.variables)
+            if move.evaluation > loop.observations.count:
+                missed[move.evaluation] = loop.spec.observation(x, move.value, move.outputs or {}, when)
+    for evaluation in sorted(missed):
+        loop.observations.add(missed[evaluation])
+    if moves:
+        loop.observations.catch_up()

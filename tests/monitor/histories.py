@@ -5,6 +5,7 @@ import contextlib
 from rto_service.config.file import HistoryConfig
 from rto_service.journal.reader import EstimateRecord
 from rto_service.journal.writer import Journal
+from rto_service.problem.definition import Observation
 from tests.monitor.messages import NOW, info
 
 
@@ -25,13 +26,11 @@ def enter(journal, seconds, state, reason=""):
 def read(journal, seconds, x=None, outputs=None):
     """The reading at second n is the n-th, and has the value 99 + n."""
     time, x, value = NOW + seconds, x or {"F": 4.0, "T": 90.0}, 99.0 + seconds
-    journal.commit_move("m", time, "search", x)
-    journal.reading(
-        "m", time, clock=time, evaluation=seconds, value=value, outputs=outputs or {}, applied=None
-    )
+    row = journal.commit_move("m", time, "search", x)
+    journal.reading(row, time, seconds, Observation(x, outputs or {}, {}, time, value), x)
     journal.estimate(EstimateRecord(time, seconds, x, value, True))
 
 
 def fail(journal, seconds, cause, error):
-    journal.commit_move("m", NOW + seconds, "search", {"F": 4.0, "T": 90.0})
-    journal.failure("m", NOW + seconds, cause=cause, error=error, outputs={})
+    row = journal.commit_move("m", NOW + seconds, "search", {"F": 4.0, "T": 90.0})
+    journal.failure(row, NOW + seconds, cause=cause, error=error, outputs={})

@@ -4,11 +4,10 @@ import re
 
 import pytest
 
-from rto_service.control.checkpoint import Checkpoint, Landmarks
 from rto_service.errors import RunError, UsageError
 from rto_service.monitor import statistics
 from rto_service.monitor.report import write_report
-from rto_service.service.restore import Saved
+from rto_service.service.recorder import Saved
 from tests.monitor.histories import enter, fail, read, running
 from tests.monitor.messages import NOW
 

@@ -4,11 +4,12 @@ import itertools
 import math
 
 from rto_service.config.file import validate
-from rto_service.control.checkpoint import Checkpoint
-from rto_service.control.commands import obey
-from rto_service.control.events import Cause, Failed, Measured
-from rto_service.control.loop import Loop
-from rto_service.control.state import state_of
+from rto_service.links import make_link
+from rto_service.loop.loop import Loop
+from rto_service.loop.moves import Cause, Failed, Ignored, LiveOutputs, Measured, Move, Purpose
+from rto_service.loop.observations import Checkpoint
+from rto_service.loop.status import state_of
+from rto_service.problem.definition import Observation
 from rto_service.protocol import Command, PlantInfo
 
 STEPPED = {
@@ -35,7 +36,7 @@ class Rig:
 
     def _start(self, saved):
         self.loop = Loop(loop_config(**self.keys), "plant", saved, self._ids)
-        return self.loop.plant_info(self.info)
+        return self.loop.take_info(self.info)
 
     def restart(self, **changed):
         self.keys |= changed
@@ -51,7 +52,7 @@ class Rig:
 
     @property
     def estimate(self):
-        return self.loop.knowledge.optimum()
+        return self.loop.observations.optimum()
 
     def send(self):
         if move := self.loop.next_move(self.now):
@@ -62,11 +63,14 @@ class Rig:
     def answer(self, move, applied=None):
         self.now += 1
         x = applied or move.x
-        return self.loop.finish(Measured(move.id, self.cost(x), self.outputs(x), applied), self.now)
+        return self.read(move, self.cost(x), self.outputs(x), applied)
+
+    def read(self, move, value, outputs, applied=None):
+        return self.loop.handle(Measured(move, Observation(applied or move.x, outputs, {}, self.now, value)))
 
     def fail(self, move, cause=Cause.TIMEOUT):
         self.now += self.loop.config.timeout if cause is Cause.TIMEOUT else 0.01
-        self.loop.finish(Failed(move.id, cause, f"a {cause}"), self.now)
+        self.loop.handle(Failed(move, cause, f"a {cause}"))
 
     def run(self, moves):
         """Answers moves until there is none; gives how many there were."""
@@ -77,7 +81,35 @@ class Rig:
         return moves
 
     def command(self, action, **fields):
-        obey(self.loop, Command(id="c", action=action, **fields))
+        self.loop.obey(Command(id="c", action=action, **fields))
+
+
+class Wire:
+    """A loop behind its link and format, which a test gives moves and messages."""
+
+    def __init__(self, **keys):
+        self.loop = Loop(loop_config(**keys), "plant", Checkpoint(), map(str, itertools.count()))
+        self.loop.take_info(None)
+        self.link, self.format = make_link(self.loop, self.loop.config.plant_topics("plant"))
+        self.link.connected(0)
+
+    def send(self, x, now=0, wall_time=0):
+        self.loop.sent(move := Move("m", x, Purpose.SEARCH), now)
+        self.link.begin(move)
+        return self.format.encode(move, wall_time)
+
+    def receive(self, topic, payload, now, retained=False):
+        """Gives the outcomes, and the messages that were ignored."""
+        inputs = self.format.decode(topic, str(payload).encode(), retained)
+        return [each for each in inputs if isinstance(each, Ignored)] + self._handle(
+            self.link.receive(inputs, now)
+        )
+
+    def poll(self, now):
+        return self._handle(self.link.poll(now))
+
+    def _handle(self, events):
+        return [event for event in map(self.loop.handle, events) if not isinstance(event, LiveOutputs)]
 
 
 def largest_step(points):

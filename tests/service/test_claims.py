@@ -1,7 +1,7 @@
-from rto_service.control.claims import Claimant, Claims
+from rto_service.loop.ownership import Claimant, Claims
 from rto_service.protocol import Status
 
-ME = Claimant("mine", "m", frozenset({"q"}), ghosts=["ghost"])
+ME = Claimant("mine", "m", frozenset({"q"}), previous=["old"])
 
 
 def heard(*statuses):
@@ -24,9 +24,9 @@ def test_a_paused_owner_still_owns_and_one_that_has_gone_does_not():
     assert heard(owner, ("other", "a", "lost", False)).rival(ME, 1) is None
 
 
-def test_our_own_ghost_holds_nothing_up_unless_it_speaks():
-    assert heard(("mine", "ghost", "tracking", True)).rival(ME, 1) is None
-    assert heard(("mine", "ghost", "tracking", False)).rival(ME, 1)
+def test_our_previous_instance_holds_nothing_up_unless_it_speaks():
+    assert heard(("mine", "old", "tracking", True)).rival(ME, 1) is None
+    assert heard(("mine", "old", "tracking", False)).rival(ME, 1)
 
 
 def test_an_owner_keeps_its_claim_through_a_broker_outage():

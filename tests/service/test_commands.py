@@ -1,8 +1,8 @@
 import pytest
 
-from rto_service.control.events import Cause, Failed
-from rto_service.control.state import state_of
 from rto_service.errors import UsageError
+from rto_service.loop.moves import Cause, Failed
+from rto_service.loop.status import state_of
 from rto_service.protocol import PlantInfo
 from tests.service.rig import STEPPED, Rig, largest_step
 
@@ -90,12 +90,12 @@ def test_a_refused_command_names_the_cause_and_changes_nothing(action, fields, e
 def test_only_the_approved_move_is_sent():
     rig = Rig(approval=True)
     assert (rig.send(), rig.send(), rig.state) == (None, None, "awaiting-approval")
-    rejected = rig.loop.proposal.move
+    rejected = rig.loop.proposed
     rig.command("reject", move=rejected.id)
     assert rig.send() is None
     with pytest.raises(UsageError, match="id of the proposed move"):
         rig.command("approve", move=rejected.id)
-    proposed = rig.loop.proposal.move
+    proposed = rig.loop.proposed
     rig.command("approve", move=proposed.id)
     assert rig.run(5) == 1
     assert (rig.sent, rig.state) == ([proposed.x], "awaiting-approval")
@@ -105,19 +105,19 @@ def test_a_rejected_point_is_not_proposed_again_at_once():
     rig = Rig(approval=True)
     for _ in range(20):
         rig.send()
-        rig.command("approve", move=rig.loop.proposal.move.id)
+        rig.command("approve", move=rig.loop.proposed.id)
         rig.run(2)
-        rejected = rig.loop.proposal.move
+        rejected = rig.loop.proposed
         rig.command("reject", move=rejected.id)
         rig.send()
-        assert rig.loop.proposal.move.x != rejected.x
+        assert rig.loop.proposed.x != rejected.x
 
 
 def test_with_a_dead_sensor_the_readbacks_still_lead_back_to_the_start(rig):
     rig.command("go-to-start")
     while move := rig.send():
         rig.now += 10
-        rig.loop.finish(Failed(move.id, Cause.MISSING, "dead", applied=move.x), rig.now)
+        rig.loop.handle(Failed(move, Cause.MISSING, "dead", applied=move.x))
     assert rig.sent[-1] == {"a": 1, "b": 4}
     assert "at the start" in rig.reason
 
@@ -125,5 +125,5 @@ def test_with_a_dead_sensor_the_readbacks_still_lead_back_to_the_start(rig):
 def test_the_start_stays_where_the_loop_began_when_the_plant_reports_another():
     rig = Rig(variables={}, info={"variables": STEPPED})
     rig.run(20)
-    rig.loop.plant_info(PlantInfo(variables=STEPPED | {"a": STEPPED["a"] | {"start": 3}}))
-    assert rig.loop.knowledge.start == {"a": 1, "b": 4}
+    rig.loop.take_info(PlantInfo(variables=STEPPED | {"a": STEPPED["a"] | {"start": 3}}))
+    assert rig.loop.observations.start == {"a": 1, "b": 4}

@@ -12,6 +12,7 @@ from rto_service.journal.export import export_csv
 from rto_service.journal.format import HistoryError
 from rto_service.journal.reader import read_history
 from rto_service.journal.writer import Journal
+from rto_service.problem.definition import Observation
 from tests.service.conftest import STEPPED
 from tests.service.rig import largest_step
 from tests.support import run
@@ -84,10 +85,8 @@ def test_a_full_disk_holds_the_loop_and_no_move_goes_unrecorded(mosquitto, plant
 def write(folder, moves, name="p", **retention):
     with contextlib.closing(Journal(folder, name, HistoryConfig(**retention))) as journal:
         for day in range(moves):
-            journal.commit_move(f"m{day}", day * DAY, "search", {"a": -1.5, "=b": 2})
-            journal.reading(
-                f"m{day}", day * DAY, clock=0, evaluation=day, value=-3, outputs={"id": 7}, applied=None
-            )
+            row = journal.commit_move(f"m{day}", day * DAY, "search", x := {"a": -1.5, "=b": 2})
+            journal.reading(row, day * DAY, day, Observation(x, {"id": 7}, {}, 0, -3), x)
         journal.checkpoint(moves * DAY, "{}")
     return journal.path
 
@@ -130,9 +129,8 @@ def test_a_loops_name_cannot_lead_out_of_the_data_folder(tmp_path):
 def test_the_export_has_a_row_for_each_move_and_no_formula(tmp_path):
     write(tmp_path, 1)
     with contextlib.closing(Journal(tmp_path, "p", HistoryConfig())) as journal:
-        for id in ("failed", "unanswered"):
-            journal.commit_move(id, 0, "search", {"a": 1})
-        journal.failure("failed", 1, cause="error", error=' =HYPERLINK("x");@SUM(A1)', outputs={})
+        rows = [journal.commit_move(id, 0, "search", {"a": 1}) for id in ("failed", "unanswered")]
+        journal.failure(rows[0], 1, cause="error", error=' =HYPERLINK("x");@SUM(A1)', outputs={})
     out = io.StringIO()
     with read_history(tmp_path, "p") as history:
         export_csv(history, out)

@@ -6,29 +6,30 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rto_service.control.events import Failed, Glimpsed, Ignored, Measured, Move, Purpose
-from rto_service.control.guard import Guard
-from rto_service.control.steady import Trend
-from rto_service.links.query import QueryLink
-from rto_service.links.tags import TagsLink
-from rto_service.protocol import PlantTopics
-from tests.service.rig import loop_config
+from rto_service.links.settling import Trend
+from rto_service.loop.moves import Failed, Ignored, Measured
+from tests.service.rig import Wire
 
-MOVE = Move("m", {"air": 81.0}, Purpose.SEARCH)
+AIR = {"air": {"low": 60, "high": 95}}
 
 
 def query_link():
-    link = QueryLink(PlantTopics.of("p"), timeout=5)
-    link.begin(MOVE, now=0, wall_time=0)
+    link = Wire(plant="p", variables=AIR)
+    link.send({"air": 81.0})
     return link
 
 
 def reply(link, payload, now=1, retained=False):
-    return link.receive("plant/p/reply", payload.encode(), retained, now)
+    return link.receive("plant/p/reply", payload, now, retained)
+
+
+def readings(events):
+    """Each as its setpoint, objective and outputs."""
+    return [(it.observation.x["air"], it.observation.value, it.observation.outputs) for it in events]
 
 
 def test_a_query_has_an_id_a_point_and_an_expiry():
-    ((topic, payload),) = QueryLink(PlantTopics.of("p"), timeout=5).begin(MOVE, now=7, wall_time=60)
+    ((topic, payload),) = Wire(plant="p", variables=AIR).send({"air": 81.0}, now=7, wall_time=60)
     assert topic == "plant/p/query"
     assert json.loads(payload) == {"id": "m", "x": {"air": 81}, "expires": "1970-01-01T00:01:05Z"}
 
@@ -36,7 +37,7 @@ def test_a_query_has_an_id_a_point_and_an_expiry():
 def test_the_first_reply_wins():
     link = query_link()
     first = '{"id": "m", "value": 2, "outputs": {"g": 1, "note": "hi"}, "x": {"air": 80}, "new": 1}'
-    assert reply(link, first) == [Measured("m", 2, {"g": 1}, {"air": 80})]
+    assert readings(reply(link, first)) == [(80, 2, {"g": 1})]
     assert reply(link, first)[0].cause == "repeated"
 
 
@@ -81,33 +82,27 @@ json_values = st.recursive(
 def test_any_reply_gives_a_finite_reading_or_a_failure(fields):
     (event,) = reply(query_link(), json.dumps(fields | {"id": "m"}))
     if not isinstance(event, Failed):
-        assert all(
-            map(math.isfinite, [event.value, *event.outputs.values(), *(event.applied or {}).values()])
-        )
+        seen = event.observation
+        assert all(map(math.isfinite, [seen.value, *seen.outputs.values(), *seen.x.values()]))
 
 
-class Dryer:
+class Dryer(Wire):
     def __init__(self, air=(), wet=(), **keys):
         variable = {"low": 60, "high": 95, "start": 80, "topic": "set", **dict(air)}
         keys = {"objective": "air + 10 * wet", "settle": 10, "average": 2, "timeout": 20} | keys
         measurements = {"wet": {"topic": "wet", **dict(wet)}}
-        config = loop_config(
+        super().__init__(
             link="tags", goal="minimize", variables={"air": variable}, measurements=measurements, **keys
         )
-        self.link = TagsLink(config)
-        self.link.connected(0)
 
     def move(self):
-        return self.link.begin(MOVE, 0, 0)
+        return self.send({"air": 81.0})
 
-    def hear(self, topic, readings, retained=False):
-        """`readings` maps times to payloads. Gives the outcomes."""
-        events = [
-            event
-            for time, value in readings.items()
-            for event in self.link.receive(topic, str(value).encode(), retained, time)
+    def hear(self, topic, payloads, retained=False):
+        """`payloads` maps times to payloads. Gives the outcomes."""
+        return [
+            event for time, each in payloads.items() for event in self.receive(topic, each, time, retained)
         ]
-        return [event for event in events if not isinstance(event, Glimpsed)]
 
 
 def test_setpoints_go_out_bare_or_in_a_template():
@@ -120,7 +115,7 @@ def test_only_fresh_good_readings_after_settling_are_averaged():
     dryer.move()
     assert dryer.hear("wet", {1: 99, 9: 99, 10: 2, 11: "nan", 12: "unavailable"}) == []
     assert dryer.hear("wet", {13: 99}, retained=True) == []
-    assert dryer.hear("wet", {14: 4}) == [Measured("m", 111, {"wet": 3, "load": 243})]
+    assert readings(dryer.hear("wet", {14: 4})) == [(81, 111, {"wet": 3, "load": 243})]
 
 
 def test_a_timeout_counts_from_the_end_of_settling_and_names_the_tag():
@@ -128,8 +123,8 @@ def test_a_timeout_counts_from_the_end_of_settling_and_names_the_tag():
     dryer.move()
     dryer.hear("wet", {11: "1,5"})
     assert dryer.link.next_poll(11) <= 30
-    assert dryer.link.poll(29.9) == []
-    (failure,) = dryer.link.poll(30)
+    assert dryer.poll(29.9) == []
+    (failure,) = dryer.poll(30)
     assert failure.cause == "missing"
     assert "wet on wet" in failure.why
     assert 'decimal = ","' in failure.why
@@ -139,7 +134,7 @@ def test_a_drifting_tag_is_waited_for_and_named_if_it_never_settles():
     dryer = Dryer(wet={"steady": 0.1})
     dryer.move()
     (reading,) = dryer.hear("wet", {time: min(time, 15) for time in range(30)})
-    assert reading.outputs == {"wet": 15}
+    assert reading.observation.outputs == {"wet": 15}
     dryer.move()
     (failure,) = dryer.hear("wet", {time: time for time in range(40)})
     assert failure.cause == "unsteady"
@@ -151,20 +146,20 @@ def test_a_tag_that_is_published_on_change_is_valid_for_as_long_as_the_user_says
         dryer = Dryer(wet={"valid_for": valid_for, "steady": 0.1})
         dryer.hear("wet", {-1: 2})
         dryer.move()
-        assert [type(event) for event in dryer.link.poll(10) + dryer.link.poll(30)] == [kind]
+        assert [type(event) for event in dryer.poll(10) + dryer.poll(30)] == [kind]
 
 
 def test_bad_quality_ends_a_held_value():
     dryer = Dryer(wet={"valid_for": 60, "path": "v", "good": "q"})
     dryer.hear("wet", {-2: '{"v": 2, "q": true}', -1: '{"v": 2, "q": false}'})
     dryer.move()
-    assert "bad quality" in dryer.link.poll(30)[0].why
+    assert "bad quality" in dryer.poll(30)[0].why
 
 
 def test_a_message_whose_timestamp_stands_still_is_stale():
     dryer = Dryer(wet={"path": "v", "timestamp": "t"})
     dryer.move()
-    (failure,) = dryer.hear("wet", dict.fromkeys(range(30), '{"v": 2, "t": 5}')) + dryer.link.poll(30)
+    (failure,) = dryer.hear("wet", dict.fromkeys(range(30), '{"v": 2, "t": 5}')) + dryer.poll(30)
     assert "timestamp does not advance" in failure.why
 
 
@@ -173,33 +168,34 @@ def test_settling_starts_when_the_readback_arrives():
     dryer.hear("is", {-1: 80})
     dryer.move()
     dryer.hear("is", {1: 80, 2: 80, 3: 80, 5: 81})
-    assert dryer.hear("wet", {11: 9, 14: 9, 15: 1, 16: 1}) == [Measured("m", 91, {"wet": 1})]
+    assert readings(dryer.hear("wet", {11: 9, 14: 9, 15: 1, 16: 1})) == [(81, 91, {"wet": 1})]
 
 
 def test_a_readback_that_rests_elsewhere_is_the_point_applied_and_one_that_never_moves_is_named():
     dryer = Dryer(air={"readback": "is"})
     dryer.hear("is", {-1: 80})
     dryer.move()
-    assert "readback of air on is did not reach 81" in dryer.link.poll(20)[0].why
+    assert "readback of air on is did not reach 81" in dryer.poll(20)[0].why
     dryer.move()
     dryer.hear("is", {1: 80.5, 2: 80.5, 3: 80.5})
-    assert dryer.hear("wet", {15: 1, 16: 1}) == [Measured("m", 90.5, {"wet": 1}, {"air": 80.5})]
+    assert readings(dryer.hear("wet", {15: 1, 16: 1})) == [(80.5, 90.5, {"wet": 1})]
 
 
 def test_the_first_move_waits_for_the_readback():
     dryer = Dryer(air={"readback": "is"})
-    assert "readback of air" in dryer.link.locate(Guard({"air": (80, 80)}), 1).awaited
-    assert dryer.link.locate(Guard({"air": (80, 80)}), 20).awaited is None
+    assert "readback of air" in dryer.link.locate(1).awaited
+    assert dryer.link.locate(20).awaited is None
     dryer.hear("is", {21: 70}, retained=True)
-    assert "retained" in dryer.link.locate(Guard({"air": (80, 80)}), 21).awaited
+    assert "retained" in dryer.link.locate(21).awaited
     dryer.hear("is", {22: 90})
-    assert dryer.link.locate(Guard({"air": (80, 80)}), 22).readbacks["air"][0] == 90
+    assert dryer.link.locate(22).readbacks["air"][0] == 90
 
 
 def test_a_hard_limit_is_watched_while_the_plant_settles():
     dryer = Dryer(limits={"load": {"formula": "air * wet", "trip_max": 100}})
     dryer.move()
-    assert dryer.link.receive("wet", b"2", False, 1) == [Glimpsed({"wet": 2, "load": 162})]
+    dryer.hear("wet", {1: 2})
+    assert "load = 162 went above" in dryer.loop.why
 
 
 def test_an_objective_without_a_value_is_a_failure():
@@ -226,33 +222,34 @@ def test_silence_counts_as_steady_only_from_the_move_on():
     dryer.hear("wet", {-100: 2})
     dryer.link.connected(-50)
     dryer.move()
-    assert dryer.link.poll(14) == []
-    assert dryer.link.poll(15)[0].outputs == {"wet": 2}
+    assert dryer.poll(14) == []
+    assert dryer.poll(15)[0].observation.outputs == {"wet": 2}
 
 
 def test_a_tag_that_went_bad_does_not_leave_its_earlier_readings_standing():
     dryer = Dryer(wet={"steady": 1}, average=1)
     dryer.move()
     dryer.hear("wet", {10: 2, 11: "unavailable"})
-    assert "has gone bad" in dryer.link.poll(30)[0].why
+    assert "has gone bad" in dryer.poll(30)[0].why
 
 
 def test_an_unreadable_readback_is_not_taken_for_a_silent_one():
     dryer = Dryer(air={"readback": "is"})
     dryer.hear("is", {1: "90,0"})
-    assert "comma" in dryer.link.locate(Guard({"air": (80, 80)}), 999).awaited
+    assert "comma" in dryer.link.locate(999).awaited
 
 
 def test_a_retained_readback_may_be_at_either_end_of_a_lost_move():
     dryer = Dryer(air={"readback": "is"})
     dryer.hear("is", {1: 80}, retained=True)
-    assert dryer.link.locate(Guard({"air": (80, 81)}, {"air": 81}), 1).awaited is None
+    dryer.loop.position.sent({"air": 81})
+    assert dryer.link.locate(1).awaited is None
 
 
 def test_a_readback_on_change_need_not_repeat_an_unchanged_setpoint():
     for assumed, outcomes in ((81, 1), (80, 0)):
         dryer = Dryer(air={"readback": {"topic": "is", "on_change": True}})
-        dryer.link.locate(Guard({"air": (assumed, assumed)}), 0)
+        dryer.loop.position.place({"air": assumed})
         dryer.move()
         assert len(dryer.hear("wet", {10: 1, 11: 1})) == outcomes
 
@@ -261,4 +258,4 @@ def test_a_readback_places_the_plant_even_when_the_reading_fails():
     dryer = Dryer(air={"readback": "is"})
     dryer.move()
     dryer.hear("is", {0: 81})
-    assert dryer.link.poll(30)[0].applied == {"air": 81}
+    assert dryer.poll(30)[0].applied == {"air": 81}

@@ -48,16 +48,16 @@ def test_of_services_that_start_together_one_drives(mosquitto, plant, serve):
     assert len(instances(plant.probe.messages("plant/p/query"))) == 1
 
 
-def test_a_restart_is_not_held_up_by_its_own_ghost(mosquitto, plant, serve):
+def test_a_restart_is_not_held_up_by_its_own_previous_instance(mosquitto, plant, serve):
     first = serve(mosquitto.url)
-    ghost = plant.loop_is("tracking")
+    previous = plant.loop_is("tracking")
     first.stop(signal.SIGKILL)
     plant.loop_is("lost")
-    plant.probe.publish("rto/p/status", ghost | {"heartbeat": 3600}, retain=True)  # as after a power cut
+    plant.probe.publish("rto/p/status", previous | {"heartbeat": 3600}, retain=True)  # as after a power cut
     plant.loop_is("tracking")
     second = serve(mosquitto.url)
     plant.probe.wait(
-        "rto/p/status", lambda it: it["state"] == "tracking" and it["instance"] != ghost["instance"]
+        "rto/p/status", lambda it: it["state"] == "tracking" and it["instance"] != previous["instance"]
     )
     assert "already driven" not in second.output
 

@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rto_service.config.tags import Tag
-from rto_service.links.payloads import NoReadingError, Payload, read_number
+from rto_service.links.formats.plain import NoReadingError, Payload, as_text, read_sample
 from rto_service.problem.formula import Formula
 from rto_service.protocol import BadPayloadError, Command, PlantInfo, Query, Status, decode
-from rto_service.rounding import as_text
 
 KEPWARE = {"path": "values[?id=='L.M1'].v | [0]", "good": "values[?id=='L.M1'].q | [0]"}
 SIEMENS = {"path": "vals[?id=='103'].val | [0]", "good": "contains(`[2, 3]`, vals[?id=='103'].qc | [0])"}
@@ -17,9 +16,11 @@ IGNITION = {"path": "value", "good": "qualityCode == `192`"}
 
 
 def read(payload, **keys):
-    return read_number(
-        Tag(topic="t", **keys), Payload(payload if isinstance(payload, bytes) else payload.encode())
-    )
+    raw = payload if isinstance(payload, bytes) else payload.encode()
+    sample = read_sample("it", Tag(topic="t", **keys), Payload(raw), retained=False)
+    if sample.value is None:
+        raise NoReadingError(sample.why)
+    return sample.value
 
 
 @pytest.mark.parametrize(

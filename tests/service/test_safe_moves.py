@@ -6,10 +6,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
-from rto_service.control.events import FAILURES, Failed, Measured
 from rto_service.errors import UsageError
+from rto_service.loop.moves import FAILURES, Failed
 from rto_service.optimizers import ALGORITHMS
-from rto_service.protocol import Action, PlantInfo, State
+from rto_service.protocol import Action, PlantInfo
 from tests.service.rig import Rig
 
 numbers = st.floats(-1e6, 1e6)
@@ -63,7 +63,7 @@ class SafeMoves(RuleBasedStateMachine):
     def answer(self, value, output, applied):
         really = None if applied is None else self.move.x | {"a": applied}
         self.rig.now += 1
-        self.rig.loop.finish(Measured(self.move.id, value, {"g": output}, really), self.rig.now)
+        self.rig.read(self.move, value, {"g": output}, really)
         self.may_be_at, self.move = [self.move.x["a"]], None
 
     @precondition(lambda self: self.move is None)
@@ -78,26 +78,26 @@ class SafeMoves(RuleBasedStateMachine):
     @precondition(lambda self: self.move)
     @rule(cause=st.sampled_from(FAILURES))
     def fail(self, cause):
-        self.rig.loop.finish(Failed(self.move.id, cause, "lost"), self.rig.now)
+        self.rig.loop.handle(Failed(self.move, cause, "lost"))
         self.move = None
 
     @rule(action=st.sampled_from(Action), low=places, high=places)
     def command(self, action, low, high):
-        proposal = self.rig.loop.proposal
+        proposal = self.rig.loop.proposed
         with contextlib.suppress(UsageError):
-            self.rig.command(action, variable="a", low=low, high=high, move=proposal and proposal.move.id)
+            self.rig.command(action, variable="a", low=low, high=high, move=proposal and proposal.id)
 
     @rule(low=places, width=st.floats(0, 10))
     def new_info(self, low, width):
         self.rig.info = PlantInfo(variables={"a": {"low": low, "high": low + width}})
-        self.rig.loop.plant_info(self.rig.info)
+        self.rig.loop.take_info(self.rig.info)
 
     @rule()
     def reconnect(self):
-        self.rig.loop.block("broker", State.HOLDING, "gone")
+        self.rig.loop.interlock("broker", "gone")
         if self.move:
             self.fail(FAILURES[-1])
-        self.rig.loop.clear("broker")
+        self.rig.loop.interlock("broker", None)
 
     @rule()
     def crash(self):

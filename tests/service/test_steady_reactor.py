@@ -5,11 +5,10 @@ import statistics
 
 import pytest
 
-from rto_service.control.events import Measured, Move, Purpose
-from rto_service.links.tags import TagsLink
+from rto_service.loop.moves import Measured
 from simulators.processes import REACTORS, Conditions
 from simulators.processes.running import RunningReactor
-from tests.service.rig import loop_config
+from tests.service.rig import Wire
 
 
 @pytest.mark.parametrize(
@@ -31,7 +30,7 @@ def test_with_too_short_a_hold_the_steady_test_waits_out_the_transient(name, bef
     response = {time: running.measure(began + time).value for time in range(0, 400 * scan, scan)}
 
     def reading(seed, **steady):
-        config = loop_config(
+        link = Wire(
             link="tags",
             goal="maximize",
             objective="profit",
@@ -41,13 +40,13 @@ def test_with_too_short_a_hold_the_steady_test_waits_out_the_transient(name, bef
             variables={"x": {"low": 0, "high": 1, "start": 0, "topic": "set"}},
             measurements={"profit": {"topic": "profit", **steady}},
         )
-        link, rng, error = TagsLink(config), random.Random(seed), 0.0
-        link.begin(Move("m", {"x": 0}, Purpose.SEARCH), 0, 0)
+        rng, error = random.Random(seed), 0.0
+        link.send({"x": 0})
         for time, profit in response.items():
             error = 0.8 * error + rng.gauss(0, 0.6 * noise)
-            for event in link.receive("profit", str(profit + error).encode(), False, time):
+            for event in link.receive("profit", profit + error, time):
                 if isinstance(event, Measured):
-                    return event.value
+                    return event.observation.value
         pytest.fail("it was never steady")
 
     errors = [abs(reading(seed, steady=3 * noise, window=40 * scan) - settled) for seed in range(10)]

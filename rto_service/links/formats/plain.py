@@ -1,4 +1,4 @@
-"""A number out of whatever a plant publishes, and a setpoint into what it expects."""
+"""Bare numbers and JSON: a number out of whatever a plant publishes, and a setpoint into what it expects."""
 
 import re
 import reprlib
@@ -8,22 +8,35 @@ from typing import Any
 import jmespath
 from jmespath.exceptions import JMESPathError
 
-from rto_service.config.loop import VariableConfig
+from rto_service.config.loop import LoopConfig, VariableConfig
 from rto_service.config.tags import PLACEHOLDER, Tag
-from rto_service.problem.variables import MAX_MAGNITUDE
+from rto_service.links.formats import Input, Quality, Sample
+from rto_service.loop.moves import Move
+from rto_service.problem.variables import MAX_MAGNITUDE, exact
 from rto_service.protocol import BadPayloadError, parse_json
-from rto_service.rounding import as_text
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 LONGEST_NUMBER = 400  # characters
 
 
+class PlainFormat:
+    def __init__(self, config: LoopConfig) -> None:
+        self._variables = config.variables
+        self._tags: dict[str, dict[str, Tag]] = {}
+        for name, tag in {**config.measurements, **config.readbacks}.items():
+            self._tags.setdefault(tag.topic, {})[name] = tag
+        self.topics = list(self._tags)
+
+    def decode(self, topic: str, payload: bytes, retained: bool) -> list[Input]:
+        message = Payload(payload)
+        return [read_sample(name, tag, message, retained) for name, tag in self._tags[topic].items()]
+
+    def encode(self, move: Move, wall_time: float) -> list[tuple[str, bytes]]:
+        return [(each.topic or "", _setpoint(each, move.x[name])) for name, each in self._variables.items()]
+
+
 class NoReadingError(ValueError):
     """The message says that the tag has no good value."""
-
-
-class AbsentError(NoReadingError):
-    """The message says nothing of the tag; many senders leave out what has not changed."""
 
 
 class Payload:
@@ -48,15 +61,22 @@ class Payload:
             raise NoReadingError(f"`{path}` fails on this message: {str(error)[:200]}") from None
 
 
-def read_number(tag: Tag, payload: Payload) -> float:
-    """Raises NoReadingError, with the cause."""
-    if not payload.raw:
-        raise NoReadingError("the message is empty")
-    found = payload.search(tag.path) if tag.path else _bare(payload.raw)
-    if found is None:
-        raise AbsentError(f"`{tag.path}` finds nothing in the message")
-    if tag.good and (quality := payload.search(tag.good)) is not True:
-        raise NoReadingError(f"bad quality: `{tag.good}` gives {reprlib.repr(quality)}, not true")
+def read_sample(name: str, tag: Tag, payload: Payload, retained: bool) -> Sample:
+    try:
+        if not payload.raw:
+            raise NoReadingError("the message is empty")
+        found = payload.search(tag.path) if tag.path else _bare(payload.raw)
+        if found is None:
+            return Sample(name, None, Quality.ABSENT, why=f"`{tag.path}` finds nothing in the message")
+        if tag.good and (quality := payload.search(tag.good)) is not True:
+            raise NoReadingError(f"bad quality: `{tag.good}` gives {reprlib.repr(quality)}, not true")
+        value, time = _number(found, tag), payload.search(tag.timestamp) if tag.timestamp else None
+    except NoReadingError as error:
+        return Sample(name, None, Quality.BAD, why=str(error))
+    return Sample(name, value, Quality.RETAINED if retained else Quality.GOOD, time)
+
+
+def _number(found: Any, tag: Tag) -> float:
     if isinstance(found, str):
         found = _number_in(found, tag.decimal)
     if type(found) not in (int, float):
@@ -90,6 +110,11 @@ def _number_in(text: str, decimal: str) -> float:
     raise NoReadingError(f"{reprlib.repr(shown)} is not a number")
 
 
-def write_setpoint(variable: VariableConfig, value: float) -> bytes:
+def _setpoint(variable: VariableConfig, value: float) -> bytes:
     text = as_text(value, variable.decimals)
     return (PLACEHOLDER.sub(text, variable.payload) if variable.payload else text).encode()
+
+
+def as_text(number: float, decimals: int | None) -> str:
+    """Never with an exponent or as -0, which some controllers cannot read."""
+    return f"{exact(number + 0.0):f}" if decimals is None else f"{number + 0.0:.{decimals}f}"

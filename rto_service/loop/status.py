@@ -1,7 +1,9 @@
 """A loop's state and its reason. Both are derived, so they cannot disagree with what the loop does."""
 
-from rto_service.control.checkpoint import Mode
-from rto_service.control.loop import Loop
+from rto_service.loop.guard import misplaced
+from rto_service.loop.loop import Loop
+from rto_service.loop.modes import Mode
+from rto_service.loop.moves import Cause
 from rto_service.protocol import State
 
 
@@ -11,31 +13,31 @@ def state_of(loop: Loop) -> tuple[State, str]:
         return State.STOPPED, _joined(loop.why, loop.note and f"left the plant {loop.note}")
     trouble = _trouble(loop)
     if loop.mode is Mode.TRIPPED:
-        where = f"returning to {loop.errand.place}" if loop.errand else loop.note
+        where = f"returning to {loop.ramp.place}" if loop.ramp else loop.note
         return State.TRIPPED, _joined(
             loop.why, where and f"the plant is {where}", trouble[1] if trouble else ""
         )
-    if loop.mode is Mode.PAUSED and loop.errand is None:
+    if loop.mode is Mode.PAUSED and loop.ramp is None:
         return State.PAUSED, _joined(loop.why, loop.note and f"the plant is {loop.note}")
     if trouble:
         return trouble
-    if loop.errand:
-        return State.TRACKING, f"going to {loop.errand.place}"
-    if loop.proposal:
+    if loop.ramp:
+        return State.TRACKING, f"going to {loop.ramp.place}"
+    if loop.proposed:
         return State.AWAITING_APPROVAL, "a move waits for `approve` or `reject`"
     if not loop.heard:
         return State.WAITING, "waiting for the first reading"
-    return State.TRACKING, "" if loop.knowledge.feasible else "no point that keeps the limits is known"
+    return State.TRACKING, "" if loop.observations.feasible else "no point that keeps the limits is known"
 
 
 def _trouble(loop: Loop) -> tuple[State, str] | None:
-    if loop.obstacles:
-        return next(reversed(loop.obstacles.values()))
-    if misplaced := loop.knowledge.misplaced():
-        return State.HOLDING, misplaced
-    if loop.health.fault and loop.proposal is None:
-        not_there_yet = loop.health.blind and not loop.heard and loop.config.link == "query"
-        return State.WAITING if not_there_yet else State.HOLDING, loop.health.fault
+    if loop.interlocks:
+        return next(reversed(loop.interlocks.values()))
+    if why := misplaced(loop.position, loop.spec.variables):
+        return State.HOLDING, why
+    if loop.retries.fault and loop.proposed is None:
+        not_there_yet = loop.retries.cause is Cause.TIMEOUT and not loop.heard
+        return State.WAITING if not_there_yet else State.HOLDING, loop.retries.fault
     return None
 
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import structlog
 
 from rto_service.config.broker import Broker
-from rto_service.control.claims import Claims
 from rto_service.logs import Throttle
+from rto_service.loop.ownership import Claims
 from rto_service.mqtt import Incoming, Session, stay_connected
 from rto_service.protocol import BadPayloadError, LoopTopics, Status, decode, loop_name
 
@@ -20,7 +20,7 @@ log = structlog.get_logger()
 Listener = Callable[[str, Status | None], None]
 
 
-class Lookout:
+class StatusWatcher:
     def __init__(self, broker: Broker, prefix: str) -> None:
         self.broker = broker
         self.claims = Claims()

@@ -7,12 +7,14 @@ from typing import NamedTuple
 from rto_service.config.broker import Broker
 from rto_service.config.file import Config
 from rto_service.config.loop import LoopConfig
-from rto_service.control.spec import merge
 from rto_service.errors import UsageError
-from rto_service.links.payloads import Payload
-from rto_service.links.signal import Signal
-from rto_service.links.tags import TagsLink
+from rto_service.links import make_link
+from rto_service.loop.loop import Loop
+from rto_service.loop.observations import Checkpoint
+from rto_service.loop.spec import Spec, merge
 from rto_service.mqtt import Incoming, connect
+from rto_service.problem.definition import Observation
+from rto_service.problem.variables import Point
 from rto_service.protocol import BadPayloadError, PlantInfo, decode
 from rto_service.tasks import first_of
 
@@ -24,24 +26,23 @@ class Finding(NamedTuple):
     text: str
 
 
-class LoopSurvey:
+class LoopCheck:
     def __init__(self, name: str, config: LoopConfig, prefix: str) -> None:
         self._name = name
         self._config = config
         self._plant = config.plant_topics(prefix)
-        self._link = TagsLink(config) if config.link == "tags" else None
-        self._signals: dict[str, Signal] = (
-            {**self._link.gauges, **self._link.readbacks.signals} if self._link else {}
-        )
+        self._link, self._format = make_link(Loop(config, prefix, Checkpoint(), iter(())), self._plant)
         self._heard: dict[str, Incoming] = {}
-        self.topics = {self._plant.info, self._plant.status, *(self._link.topics if self._link else ())}
+        self.topics = {
+            self._plant.info,
+            self._plant.status,
+            *(each.tag.topic for each in self._link.signals.values()),
+        }
 
     def hear(self, message: Incoming) -> None:
         self._heard[message.topic] = message
-        payload = Payload(message.payload)
-        for signal in self._signals.values():
-            if signal.tag.topic == message.topic:
-                signal.take(payload, message.retained, 0.0)
+        if message.topic in self._format.topics:
+            self._link.receive(self._format.decode(message.topic, message.payload, message.retained), 0.0)
 
     def findings(self) -> list[Finding]:
         found = [self._info(), *self._tags()]
@@ -56,12 +57,12 @@ class LoopSurvey:
             spec = merge(self._config, info, {}, [])
         except (BadPayloadError, UsageError) as error:
             return Finding(False, f"{self._carries(self._plant.info)}, so {error}")
-        ranges = ", ".join(f"{name} {axis.low:g} to {axis.high:g}" for name, axis in spec.variables.items())
+        ranges = ", ".join(f"{name} {each.low:g} to {each.high:g}" for name, each in spec.variables.items())
         return Finding(True, f"{self._carries(self._plant.info)}; the loop would {spec.goal} over {ranges}")
 
     def _tags(self) -> Iterator[Finding]:
-        values = {name: each.start for name, each in self._config.variables.items() if each.start is not None}
-        for name, signal in self._signals.items():
+        values, signals = {}, self._link.signals
+        for name, signal in signals.items():
             carries = self._carries(signal.tag.topic)
             if signal.value is not None:
                 values[name] = signal.value
@@ -69,14 +70,8 @@ class LoopSurvey:
             else:
                 old = "" if signal.retained is None else f"; it parses to {signal.retained:g}"
                 yield Finding(False, f"{name} has no reading: {signal.trouble}{old} ({carries})")
-        if self._link and values.keys() >= self._config.variables.keys() | self._signals.keys():
-            try:
-                objective, outputs = self._link.compute(values)
-            except ValueError as error:
-                yield Finding(False, str(error))
-                return
-            yield Finding(True, f"objective = {objective:g}")
-            yield from (Finding(True, f"limit {name} = {outputs[name]:g}") for name in self._config.limits)
+        if signals and len(values) == len(signals):
+            yield from _formulas(merge(self._config, None, {}, []), values)
 
     def _carries(self, topic: str) -> str:
         if (message := self._heard.get(topic)) is None:
@@ -86,9 +81,20 @@ class LoopSurvey:
         return f"{topic} carries{' the retained' * message.retained} {text or 'an empty message'}"
 
 
-async def survey(config: Config, broker: Broker, stop: asyncio.Event) -> list[Finding]:
+def _formulas(spec: Spec, values: Point) -> Iterator[Finding]:
+    x = {name: values.get(name, each.home) for name, each in spec.variables.items()}
+    try:
+        seen = spec.evaluate(Observation(x, values, {}, 0.0))
+    except ValueError as error:
+        yield Finding(False, str(error))
+        return
+    yield Finding(True, f"objective = {seen.value:g}")
+    yield from (Finding(True, f"limit {name} = {seen.outputs[name]:g}") for name in spec.limits)
+
+
+async def check_connection(config: Config, broker: Broker, stop: asyncio.Event) -> list[Finding]:
     """Listens until all is well, or until `stop` is set."""
-    loops = [LoopSurvey(name, loop, config.topics.plant_prefix) for name, loop in config.loops.items()]
+    loops = [LoopCheck(name, loop, config.topics.plant_prefix) for name, loop in config.loops.items()]
 
     def hear(message: Incoming) -> None:
         for loop in loops:

@@ -1,7 +1,7 @@
 import pytest
 
-from rto_service.control.events import Cause, Measured
-from rto_service.control.state import state_of
+from rto_service.loop.moves import Cause, Located
+from rto_service.loop.status import state_of
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantInfo
 from tests.service.rig import STEPPED, Rig, bowl, distance, largest_step
@@ -58,7 +58,7 @@ def test_past_a_hard_limit_the_loop_returns_to_the_last_safe_point_and_stays_tri
     rig = Rig(limits={"g": {"trip_max": 8}})
     rig.run(10)
     safe, move = rig.sent[-1], rig.send()
-    rig.loop.finish(Measured(move.id, 0.0, {"g": 9.0}), rig.now)
+    rig.read(move, 0.0, {"g": 9.0})
     assert rig.state == "tripped"
     assert "g = 9" in rig.reason
     assert rig.run(10) == 1
@@ -73,7 +73,7 @@ def test_a_lost_retreat_is_sent_again():
     rig = Rig(limits={"g": {"trip_max": 8}})
     rig.run(10)
     safe = rig.sent[-1]
-    rig.loop.finish(Measured(rig.send().id, 0.0, {"g": 9.0}), rig.now)
+    rig.read(rig.send(), 0.0, {"g": 9.0})
     rig.fail(rig.send())
     assert rig.send().x == safe
 
@@ -121,7 +121,7 @@ def test_several_moves_are_out_at_once_but_one_with_a_step_limit():
         assert len(moves) == expected
         for move in reversed(moves):
             rig.answer(move)
-        assert rig.loop.knowledge.evaluations == 1 + expected
+        assert rig.loop.observations.count == 1 + expected
 
 
 def test_the_optimizer_learns_the_point_really_applied():
@@ -166,9 +166,9 @@ def test_new_bounds_or_variables_in_the_info_go_on_from_the_estimate():
     rig = Rig(variables={}, info={"variables": FREE})
     rig.run(300)
     before = rig.estimate.x
-    assert rig.loop.plant_info(PlantInfo(variables=FREE | {"a": {"low": 2, "high": 20}})) == []
+    assert rig.loop.take_info(PlantInfo(variables=FREE | {"a": {"low": 2, "high": 20}})) == []
     assert distance(rig.estimate.x, a=6, b=-1) < 0.5
-    (dropped,) = rig.loop.plant_info(PlantInfo(variables=FREE | {"c": {"low": 0, "high": 2}}))
+    (dropped,) = rig.loop.take_info(PlantInfo(variables=FREE | {"c": {"low": 0, "high": 2}}))
     assert "readings" in dropped
     assert distance(rig.send().x, **before, c=1) < 0.5
 
@@ -180,7 +180,7 @@ def test_on_stop_walks_to_the_chosen_place(place):
     target = {"a": 1, "b": 4} if place == "start" else rig.estimate.x
     rig.loop.begin_stop()
     rig.run(100)
-    assert rig.loop.can_stop(rig.now)
+    assert rig.loop.next_try() > rig.now and not rig.loop.open_moves
     rig.loop.end_stop()
     assert rig.sent[-1] == target
     assert largest_step(rig.sent) <= 0.5
@@ -193,13 +193,13 @@ def test_on_stop_never_moves_a_paused_plant():
     rig.command("pause")
     rig.loop.begin_stop()
     assert rig.send() is None
-    assert rig.loop.can_stop(rig.now)
+    assert rig.loop.next_try() > rig.now and not rig.loop.open_moves
 
 
 def test_a_plant_moved_by_hand_is_measured_where_it_is():
     rig = Rig()
     rig.run(20)
-    rig.loop.locate({"a": (9.0, 0.01), "b": (-4.0, 0.01)})
+    rig.loop.handle(Located({"a": (9.0, 0.01), "b": (-4.0, 0.01)}))
     rig.run(10)
     assert rig.sent[20] == {"a": 9, "b": -4}
     assert largest_step(rig.sent[20:]) <= 0.5
@@ -207,7 +207,7 @@ def test_a_plant_moved_by_hand_is_measured_where_it_is():
 
 def test_after_another_loop_drove_the_plant_a_step_limited_loop_waits_for_a_person():
     rig = Rig()
-    rig.loop.doubt_position()
+    rig.loop.take_over()
     assert rig.state == "paused"
     assert "a = 1, b = 4" in rig.reason
 
@@ -218,7 +218,7 @@ def test_a_restart_keeps_the_estimate_the_count_and_the_setpoint():
     before = rig.estimate.x
     rig.send()
     assert rig.restart() == []
-    assert rig.loop.knowledge.evaluations == 200
+    assert rig.loop.observations.count == 200
     assert distance(rig.estimate.x, **before) < 0.3
     rig.run(5)
     assert largest_step(rig.sent) <= 0.5
@@ -252,7 +252,7 @@ def test_a_moved_limit_keeps_the_readings():
 def test_a_start_that_the_plant_gives_late_beats_moves_that_nobody_answered():
     rig = Rig(variables=FREE)
     rig.fail(rig.send())
-    rig.loop.plant_info(PlantInfo(variables=STEPPED))
+    rig.loop.take_info(PlantInfo(variables=STEPPED))
     assert rig.send().x == {"a": 1, "b": 4}
 
 
@@ -269,7 +269,7 @@ def test_an_info_that_only_reports_a_new_start_does_not_disturb_the_search():
     rigs = [Rig(variables=FREE), Rig(variables=FREE)]
     for rig in rigs:
         rig.run(20)
-    rigs[0].loop.plant_info(PlantInfo(variables={"a": FREE["a"] | {"start": 3}}))
+    rigs[0].loop.take_info(PlantInfo(variables={"a": FREE["a"] | {"start": 3}}))
     for rig in rigs:
         rig.run(20)
     assert rigs[0].sent == rigs[1].sent
@@ -283,7 +283,7 @@ def test_a_wild_reported_position_is_no_reading():
 def tripped():
     rig = Rig(limits={"g": {"trip_max": 8}})
     rig.run(10)
-    rig.loop.finish(Measured(rig.send().id, 0.0, {"g": 9.0}), rig.now)
+    rig.read(rig.send(), 0.0, {"g": 9.0})
     return rig
 
 
@@ -297,7 +297,7 @@ def test_a_retreat_that_nobody_answers_is_not_repeated_for_ever():
 
 def test_a_retreat_gives_way_to_an_operator():
     rig = tripped()
-    rig.loop.locate({"a": (9.5, 0.01)})
+    rig.loop.handle(Located({"a": (9.5, 0.01)}))
     assert rig.send() is None
     assert "somebody else" in rig.reason
 

@@ -1,0 +1,100 @@
+"""After a move each measurement settles, comes to a steady state, and is averaged.
+
+It is steady when a line fitted across a window changes by less than a tolerance in its own units.
+Statistical tests for steady state call a steady signal transient when its noise is autocorrelated.
+"""
+
+import math
+import statistics
+from collections import deque
+
+from rto_service.config.tags import Measurement
+from rto_service.links.formats import Sample
+from rto_service.links.signal import Signal
+from rto_service.loop.moves import Cause
+
+BAD_SPELL = 2.0  # seconds of bad values, at least, before a tag's earlier readings are stale
+FEWEST = 5  # readings
+BINS = 50  # a fast sender's readings are averaged in this many bins a window, to bound the work
+
+
+class Trend:
+    def __init__(self, window: float, least: int) -> None:
+        """Looks back over `window` seconds, or over `least` readings if those take longer."""
+        self._window = window
+        self._least = min(max(least, FEWEST), BINS)
+        self._bins: deque[list[float]] = deque()  # first time, sum of times, sum of values, count
+
+    def add(self, time: float, value: float) -> None:
+        bins = self._bins
+        if bins and time - bins[-1][0] < self._window / BINS:
+            first, times, values, count = bins[-1]
+            bins[-1] = [first, times + time, values + value, count + 1]
+            return
+        bins.append([time, time, value, 1])
+        while len(bins) > self._least and time - bins[1][0] >= self._window:
+            bins.popleft()
+
+    def change(self) -> float | None:
+        """None until the readings fill the window."""
+        bins = self._bins
+        if len(bins) < self._least or bins[-1][0] - bins[0][0] < self._window:
+            return None
+        times = [times / count - bins[0][0] for _, times, _, count in bins]
+        values = [values / count - bins[0][2] / bins[0][3] for _, _, values, count in bins]
+        if times[-1] - times[0] < 1e-9:
+            return max(values) - min(values)
+        return statistics.linear_regression(times, values).slope * (times[-1] - times[0])
+
+
+class MeasuredSignal(Signal):
+    def __init__(self, tag: Measurement, settle: float, average: int) -> None:
+        super().__init__(tag)
+        self._tolerance = tag.steady
+        self._valid_for = tag.valid_for
+        self._window = settle / 4 if tag.window is None else tag.window
+        self._average = average
+        self.restart(math.inf, math.inf)
+
+    def restart(self, moved: float, settled: float) -> None:
+        """Only readings from the time `settled` on will be averaged."""
+        self._moved, self._settled = moved, settled
+        self._fresh: deque[float] = deque(maxlen=self._average)
+        self._trend = Trend(self._window, self._average)
+
+    def take(self, sample: Sample, now: float) -> float | None:
+        value = super().take(sample, now)
+        if value is not None:
+            if now >= self._settled:
+                self._fresh.append(value)
+            if self._tolerance is not None:
+                self._trend.add(now, value)
+        return value
+
+    def result(self, now: float) -> float | tuple[Cause, str]:
+        """The value to use, or why there is none yet."""
+        if self._valid_for is not None and self.value is not None:
+            if now - self.time > self._valid_for:
+                return Cause.MISSING, f"is stale: nothing came for {self._valid_for:g} s"
+            if now >= self.quiet_at():
+                return self.value
+        if self.value is None and self._fresh and now - self.time > max(self._window, BAD_SPELL):
+            return Cause.MISSING, f"has gone bad: {self.trouble}"
+        if len(self._fresh) < self._average:
+            return Cause.MISSING, f"has {len(self._fresh)} of {self._average} fresh readings: {self.trouble}"
+        if self._tolerance is not None:
+            change = self._trend.change()
+            if change is None:
+                return Cause.UNSTEADY, "has too few readings to tell a steady state"
+            if abs(change) > self._tolerance:
+                return (
+                    Cause.UNSTEADY,
+                    f"is not steady: it changes by {change:.3g}, and steady = {self._tolerance:g}",
+                )
+        return statistics.fmean(self._fresh)
+
+    def quiet_at(self) -> float:
+        """When a sender that publishes on change will have been silent long enough to be steady."""
+        if self._valid_for is None:
+            return math.inf
+        return max(self.time, self._moved) + min(self._window, self._valid_for / 2)

@@ -1,0 +1,100 @@
+"""The one record of where the plant is, and the last guard, which trusts no optimizer."""
+
+import math
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+
+from rto_service.problem.variables import Point, Variable, exact
+
+Span = tuple[float, float]
+Variables = Mapping[str, Variable]
+
+
+@dataclass
+class Position:
+    """A move without an answer may or may not have happened, so each variable has a span that covers both."""
+
+    spans: dict[str, Span] = field(default_factory=dict)
+    setpoint: Point = field(default_factory=dict)  # the newest
+    put_there: bool = False  # by us, and not found there
+
+    def sent(self, x: Point) -> None:
+        for name, value in x.items():
+            low, high = self.spans.get(name, (value, value))
+            self.spans[name] = (min(low, value), max(high, value))
+        self.setpoint |= x
+        self.put_there = True
+
+    def place(self, x: Point) -> None:
+        """The plant is known to be here."""
+        self.spans |= {name: (value, value) for name, value in x.items()}
+        self.setpoint |= x
+
+    def confirm(self, sent: Point, applied: Point, variables: Variables) -> None:
+        """A move was answered. A plant that went elsewhere narrows the next step, and never widens it."""
+        self.place(sent)
+        for name, value in applied.items():
+            if name in variables and value != sent[name]:
+                value = _clip(value, _reach(self, name, variables[name]))
+                self.spans[name] = (min(sent[name], value), max(sent[name], value))
+
+    def keep(self, names: Container[str]) -> None:
+        self.spans = {name: span for name, span in self.spans.items() if name in names}
+        self.setpoint = {name: value for name, value in self.setpoint.items() if name in names}
+
+    def covers(self, name: str, value: float, tolerance: float) -> bool:
+        low, high = self.spans.get(name, (math.inf, -math.inf))
+        return low - tolerance <= value <= high + tolerance
+
+
+def admit(wanted: Point, position: Position, variables: Variables) -> Point:
+    """The nearest point on the grid, in bounds, and within `max_step` of wherever the plant may be.
+
+    If new bounds have left the plant outside, it is a step toward them. Every setpoint passes through here.
+    """
+    return {
+        name: _clip(variable.nearest(wanted[name]), _reach(position, name, variable))
+        for name, variable in variables.items()
+    }
+
+
+def misplaced(position: Position, variables: Variables) -> str | None:
+    """Why no first move can keep both the bounds and the step limits, if that is so."""
+    if position.put_there:
+        return None
+    for name, each in variables.items():
+        if each.max_step is not None and name not in position.setpoint and each.low < each.high:
+            return f"{name} has a max_step but no start, so it is not known where the plant is"
+    here = {name: position.setpoint.get(name, each.low) for name, each in variables.items()}
+    for name, value in admit(here, position, variables).items():
+        low, high = variables[name].low, variables[name].high
+        if not low <= value <= high:
+            return (
+                f"{name} is more than a step outside its bounds, "
+                f"{low:g} to {high:g}; move it by hand, or widen them"
+            )
+    return None
+
+
+def _reach(position: Position, name: str, variable: Variable) -> Span:
+    if variable.max_step is None or name not in position.spans:
+        return (-math.inf, math.inf)
+    low, high = _within_a_step(*position.spans[name], variable.max_step, variable)
+    if low > high:  # max_step has shrunk below the span: keep it to the newest setpoint
+        return _within_a_step(position.setpoint[name], position.setpoint[name], variable.max_step, variable)
+    return low, high
+
+
+def _within_a_step(low: float, high: float, step: float, variable: Variable) -> Span:
+    if grid := variable.grid:
+        return grid.between(exact(high) - exact(step), exact(low) + exact(step))
+    least, most = high - step, low + step
+    while high - least > step:  # the sums were rounded outward
+        least = math.nextafter(least, math.inf)
+    while most - low > step:
+        most = math.nextafter(most, -math.inf)
+    return least, most
+
+
+def _clip(value: float, span: Span) -> float:
+    return min(max(value, span[0]), span[1])

@@ -1,0 +1,41 @@
+"""A loop's mode, and every way in which it changes."""
+
+from enum import StrEnum
+
+from rto_service.protocol import Action
+
+
+class Mode(StrEnum):
+    RUNNING = "running"
+    PAUSED = "paused"
+    TRIPPED = "tripped"
+
+
+class Alarm(StrEnum):
+    """What changes the mode without a command."""
+
+    HARD_LIMIT = "hard limit"
+    DISPLACED = "displaced"  # another loop has driven the plant, and we cannot see where to
+
+
+RUNNING, PAUSED, TRIPPED = Mode
+SAME, REFUSED = "same", "refused"
+
+# What each command and alarm makes of a loop that is
+NEXT_MODE: dict[Action | Alarm, tuple[Mode | str, ...]] = {
+    #                       running  paused   tripped
+    Action.PAUSE:          (PAUSED,  PAUSED,  SAME),
+    Action.RESUME:         (SAME,    RUNNING, RUNNING),
+    Action.GO_TO_ESTIMATE: (PAUSED,  PAUSED,  REFUSED),
+    Action.GO_TO_START:    (PAUSED,  PAUSED,  REFUSED),
+    Action.FORGET:         (SAME,    SAME,    SAME),
+    Action.SET_BOUNDS:     (SAME,    SAME,    SAME),
+    Action.APPROVE:        (SAME,    SAME,    SAME),
+    Action.REJECT:         (SAME,    SAME,    SAME),
+    Alarm.HARD_LIMIT:      (TRIPPED, TRIPPED, SAME),
+    Alarm.DISPLACED:       (PAUSED,  SAME,    SAME),
+}  # fmt: skip
+
+
+def next_mode(mode: Mode, trigger: Action | Alarm) -> Mode | str:
+    return NEXT_MODE[trigger][(RUNNING, PAUSED, TRIPPED).index(mode)]

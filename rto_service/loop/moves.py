@@ -1,0 +1,140 @@
+"""A move, and the events that a link reports to its loop."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from rto_service.loop.guard import Position
+from rto_service.optimizers.adapter import Proposal
+from rto_service.problem.definition import Observation
+from rto_service.problem.variables import Point
+
+SILENCES_TO_HOLD = 2
+FAILURES_TO_HOLD = 5
+
+
+class Purpose(StrEnum):
+    SEARCH = "search"
+    RECHECK = "recheck"  # measures where the plant already is
+    ESTIMATE = "go-to-estimate"
+    START = "go-to-start"
+    RETREAT = "retreat"
+    STOP = "stop"
+
+
+class Cause(StrEnum):
+    """Why a move gave no reading, or why a message was ignored."""
+
+    TIMEOUT = "timeout"
+    MISSING = "missing"
+    UNSTEADY = "unsteady"
+    READBACK = "readback"
+    ERROR = "error"
+    NON_FINITE = "non-finite"
+    MALFORMED = "malformed"
+    ABANDONED = "abandoned"
+    UNKNOWN = "unknown"
+    REPEATED = "repeated"
+    LATE = "late"
+    RETAINED = "retained"
+    FLOOD = "flood"
+
+
+SILENCES = (Cause.TIMEOUT, Cause.MISSING, Cause.UNSTEADY, Cause.READBACK)  # each takes a whole timeout
+FAILURES = (*SILENCES, Cause.ERROR, Cause.NON_FINITE, Cause.MALFORMED, Cause.ABANDONED)
+IGNORABLE = (Cause.MALFORMED, Cause.UNKNOWN, Cause.REPEATED, Cause.LATE, Cause.RETAINED, Cause.FLOOD)
+
+
+@dataclass(slots=True, eq=False)
+class Move:
+    """All that is known of one move. `Loop.open_moves` holds those that are sent and have not ended."""
+
+    id: str
+    x: Point
+    purpose: Purpose
+    proposal: Proposal | None = None  # if the present optimizer asked for it
+    ends_ramp: bool = False
+    approved: bool = True
+    sent: float = math.inf
+    origin: Position = field(default_factory=Position)  # where the plant was then
+    row: int = 0  # in the history
+
+
+@dataclass(frozen=True, slots=True)
+class Measured:
+    move: Move
+    observation: Observation
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    move: Move
+    cause: Cause
+    why: str
+    outputs: Point = field(default_factory=dict)  # a reply without a value may still break a hard limit
+    applied: Point | None = None  # where the plant is known to be, all the same
+    written: bool = False  # the setpoints went out, and only their reading was not waited for
+
+
+@dataclass(frozen=True, slots=True)
+class Ignored:
+    cause: Cause
+    why: str
+
+
+@dataclass(frozen=True, slots=True)
+class LiveOutputs:
+    """Measurements and readbacks as they stream in, settled or not. They count against hard limits alone."""
+
+    measurements: Point
+    readbacks: Point
+
+
+@dataclass(frozen=True, slots=True)
+class Located:
+    """Where the plant says that it is, between moves."""
+
+    readbacks: Mapping[str, tuple[float, float]]  # each with its tolerance
+    awaited: str | None = None  # why no move may be made yet
+
+
+Outcome = Measured | Failed
+Event = Measured | Failed | Ignored | LiveOutputs | Located
+
+
+class Retries:
+    """Tells a lone failure from a fault, and paces the moves while there is one."""
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self.last_try = -math.inf
+        self.recover()
+
+    @property
+    def blind(self) -> bool:
+        """We hear nothing, so a retry should not try anything new."""
+        return self.cause in SILENCES
+
+    @property
+    def next_try(self) -> float:
+        return self.last_try + self._timeout if self.fault else -math.inf
+
+    def recover(self) -> None:
+        self.fault: str | None = None
+        self.cause: Cause | None = None
+        self._failures = self._silences = 0
+
+    def failed(self, failure: Failed) -> None:
+        if failure.cause is Cause.ABANDONED:
+            return
+        self._failures += 1
+        self._silences += failure.cause in SILENCES
+        if self.fault or self._silences >= SILENCES_TO_HOLD or self._failures >= FAILURES_TO_HOLD:
+            self.hold(failure.cause, failure.why)
+
+    def hold(self, cause: Cause, why: str) -> None:
+        self.fault, self.cause = why, cause
+
+    def retry_now(self) -> None:
+        self.last_try = -math.inf

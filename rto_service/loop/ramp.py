@@ -1,0 +1,61 @@
+"""A ramp to a named point: the estimate, the start, or the last safe point."""
+
+import math
+
+import numpy as np
+
+from rto_service.loop.guard import Variables
+from rto_service.loop.moves import Move, Purpose
+from rto_service.optimizers.ramp import ramp
+from rto_service.problem.variables import Point
+
+TRIES = 5  # moves in a row that bring the plant no nearer
+NEARER = 0.1  # steps
+THERE = 0.5
+
+
+class Ramp:
+    def __init__(self, purpose: Purpose, place: str, target: Point) -> None:
+        self.purpose = purpose
+        self.place = place  # the target in words
+        self._target = target
+        self._nearest = math.inf
+        self._tries = 0
+
+    def goal(self, variables: Variables) -> Point:
+        return {name: each.nearest(self._target.get(name, each.home)) for name, each in variables.items()}
+
+    def next_point(self, here: Point, variables: Variables) -> Point:
+        goal = self.goal(variables)
+        rows = [
+            (here.get(name, goal[name]), goal[name], each.max_step or math.inf)
+            for name, each in variables.items()
+        ]
+        return dict(zip(variables, ramp(*np.array(rows).T)[0].tolist(), strict=True))
+
+    def ending(self, move: Move, reached: Point | None, variables: Variables) -> str | None:
+        """Where the ramp has left the plant, if this move ends it. `reached` is None if nobody knows."""
+        if move.purpose is not self.purpose:
+            return None
+        goal = self.goal(variables)
+        left = math.inf if reached is None else _steps(reached, goal, variables)
+        if left <= THERE and move.x == goal:
+            return f"at {self.place}"
+        if left < self._nearest - NEARER:
+            self._nearest, self._tries = left, 0
+            return None
+        self._tries += 1
+        if self._tries < TRIES:
+            return None
+        if reached is None:
+            return f"perhaps short of {self.place}, since it does not answer"
+        return f"short of {self.place}, since it does not follow"
+
+
+def _steps(here: Point, there: Point, variables: Variables) -> float:
+    """Where a variable has no step limit, a tenth of its range counts as a step."""
+    sizes = {name: each.max_step or (each.high - each.low) / 10 for name, each in variables.items()}
+    return max(
+        (abs(there[name] - here.get(name, there[name])) / size for name, size in sizes.items() if size),
+        default=0.0,
+    )

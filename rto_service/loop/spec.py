@@ -1,0 +1,181 @@
+"""What a loop optimizes, from three sources: its config, its plant's `info`, and bounds set by command."""
+
+import contextlib
+from collections.abc import Callable, Collection
+from typing import Any
+
+from pydantic import BaseModel, Field, model_validator
+
+from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.errors import UsageError
+from rto_service.names import unknown
+from rto_service.problem.definition import Problem
+from rto_service.problem.variables import MAX_VARIABLES, Limit, Point, Variable
+from rto_service.protocol import Command, PlantInfo
+
+
+class Spec(Problem):
+    """A problem, and how the loop goes about it. Without variables, the loop cannot run yet."""
+
+    max_in_flight: int = 1
+    algorithm: str = "dhciac-track"
+    settings: dict[str, Any] = Field(default={})
+    drives: list[str] = Field(default=[])  # tells one plant from another
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_an_older_checkpoint(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """It lists no measurements, and one of its formulas may be a measurement's name, like `flow 2`."""
+        texts = [fields.get("objective"), *fields.get("formulas", {}).values()]
+        return {"measurements": [text for text in texts if text], **fields}
+
+    @property
+    def starts(self) -> Point:
+        return {name: each.start for name, each in self.variables.items() if each.start is not None}
+
+    def essentials(self) -> dict[str, Any]:
+        """All that the optimizer depends on, once it has readings."""
+        return self.model_dump(exclude={"max_in_flight": True, "variables": {"__all__": {"start", "unit"}}})
+
+
+class NewBounds(BaseModel):
+    """Bounds that a person set. They stand in for the config's, until those are edited."""
+
+    low: float
+    high: float
+    configured: tuple[float | None, float | None]
+
+
+class ProblemSources:
+    def __init__(
+        self, config: LoopConfig, prefix: str, info: PlantInfo | None, bounds: dict[str, NewBounds], was: Spec
+    ) -> None:
+        self._config = config
+        self._prefix = prefix
+        self.bounds = bounds
+        self.info = info
+        # After a power cut the broker may lack the info. Under the same config, the old one holds.
+        with contextlib.suppress(UsageError):
+            derived = {"measurements", "formulas"}
+            if self.spec().model_dump(exclude=derived) == was.model_dump(exclude=derived):
+                return
+        self.info = None
+
+    def spec(self) -> Spec:
+        """Raises UsageError if the sources do not make one."""
+        return merge(self._config, self.info, self.bounds, self._config.move_topics(self._prefix))
+
+    def take(self, info: PlantInfo, *, keep_starts: bool) -> None:
+        """A plant may give its present point as `start`, but "back to the start" means where we began."""
+        old = self.info.variables if self.info and keep_starts else {}
+        variables = {
+            name: new.model_copy(update={"start": old[name].start})
+            if name in old and old[name].start is not None
+            else new
+            for name, new in info.variables.items()
+        }
+        self.info = info.model_copy(update={"variables": variables})
+
+    def set_bounds(self, command: Command, spec: Spec) -> None:
+        """Raises UsageError, and changes nothing, if they cannot be had."""
+        name = command.variable
+        if name is None or (command.low is None and command.high is None):
+            raise UsageError("set-bounds needs `variable`, and `low` or `high`")
+        if name not in spec.variables:
+            raise UsageError(unknown(name, spec.variables, "variable"))
+        low = spec.variables[name].low if command.low is None else command.low
+        high = spec.variables[name].high if command.high is None else command.high
+        if low > high:
+            raise UsageError(f"low ({low:g}) is above high ({high:g})")
+        bounds = self.bounds | {name: NewBounds(low=low, high=high, configured=self._configured(name))}
+        allowed = merge(self._config, self.info, bounds, []).variables[name]
+        if (allowed.low, allowed.high) != (low, high):
+            raise UsageError(
+                f"of that range, the plant's info allows {name} only {allowed.low:g} to {allowed.high:g}"
+            )
+        self.bounds = bounds
+
+    def drop_outdated_bounds(self) -> list[str]:
+        """Says which bounds set by command have given way to an edited config."""
+        outdated = [name for name, new in self.bounds.items() if new.configured != self._configured(name)]
+        self.bounds = {name: new for name, new in self.bounds.items() if name not in outdated}
+        return [f"the bounds of {name} set by command: the config's have changed" for name in outdated]
+
+    def explain(self, error: UsageError, other_plants: Collection[str]) -> str:
+        """Why there is no spec, and what to do."""
+        topic, plant = self._config.plant_topics(self._prefix).info, self._config.plant
+        if self.info:
+            return f"{topic}: {error}"
+        why = f"waiting for {topic}, since {error}; is the plant running, and may this user read that topic?"
+        if other_plants and plant not in other_plants:
+            why += f" The broker has other plants: {unknown(plant, other_plants, 'plant')}"
+        return why
+
+    def _configured(self, name: str) -> tuple[float | None, float | None]:
+        variable = self._config.variables.get(name)
+        return (variable.low, variable.high) if variable else (None, None)
+
+
+def merge(
+    config: LoopConfig, info: PlantInfo | None, bounds: dict[str, NewBounds], drives: list[str]
+) -> Spec:
+    """The tighter bound, step or limit wins, and otherwise the config. May raise UsageError."""
+    plant = config.usable_part(info or PlantInfo())
+    names = list(config.variables | plant.variables)
+    if not names:
+        raise UsageError("no variables are known")
+    if len(names) > MAX_VARIABLES:
+        raise UsageError(f"{len(names)} variables are over the limit of {MAX_VARIABLES}")
+    spec = Spec(
+        variables={name: _variable(name, config, plant, bounds.get(name)) for name in names},
+        goal=config.goal or plant.goal or "minimize",
+        objective=config.objective,
+        limits={
+            name: _limit(config.limits.get(name, Limit()), plant.limits.get(name, Limit()))
+            for name in {**config.limits, **plant.limits}
+        },
+        formulas=config.limit_formulas(),
+        measurements=list(config.measurements),
+        max_in_flight=_tighter(min, config.max_in_flight, plant.max_in_flight) or 1,
+        algorithm=config.algorithm,
+        settings=config.settings,
+        drives=drives,
+    )
+    if config.approval or spec.has_step_limit:
+        spec.max_in_flight = 1
+    return spec
+
+
+def _variable(name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds | None) -> Variable:
+    ours = config.variables.get(name, VariableConfig())
+    theirs = plant.variables.get(name) or VariableConfig()
+    low = _tighter(max, (bounds or ours).low, theirs.low)
+    high = _tighter(min, (bounds or ours).high, theirs.high)
+    if low is None or high is None:
+        known = f" ({unknown(name, plant.variables, 'variable')})" if plant.variables else ""
+        raise UsageError(f"{name} has no {'low' if low is None else 'high'} bound{known}")
+    if low > high:
+        raise UsageError(f"the bounds of {name} lie outside the plant's, {theirs.low:g} to {theirs.high:g}")
+    try:
+        return ours.variable(
+            low=low,
+            high=high,
+            start=theirs.start if ours.start is None else ours.start,
+            max_step=_tighter(min, ours.max_step, theirs.max_step),
+            unit=ours.unit or theirs.unit,
+        )
+    except ValueError as error:
+        raise UsageError(f"{name}: {error}") from None
+
+
+def _limit(ours: Limit, theirs: Limit) -> Limit:
+    return Limit(
+        min=_tighter(max, ours.min, theirs.min),
+        max=_tighter(min, ours.max, theirs.max),
+        trip_min=_tighter(max, ours.trip_min, theirs.trip_min),
+        trip_max=_tighter(min, ours.trip_max, theirs.trip_max),
+    )
+
+
+def _tighter(pick: Callable[..., Any], *given: float | None) -> Any:
+    return pick((number for number in given if number is not None), default=None)
