@@ -48,6 +48,6 @@ def _notes(loop: LoopConfig) -> Iterator[str]:
             yield f"{name} has no max_step, so one move may cross its whole range"
     if loop.on_stop != "stay" and (needed := steps * loop.settle) > loop.stop_timeout and steps > 1:
         yield (
-            f"the walk to the {loop.on_stop} may take {needed:g} s, but stop_timeout is "
+            f"the ramp to the {loop.on_stop} may take {needed:g} s, but stop_timeout is "
             f"{loop.stop_timeout:g} s, so a stop may leave the plant part of the way"
         )

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from rto_service.errors import RunError, UsageError
+from rto_service.loop.observations import Checkpoint, Landmarks
 from rto_service.monitor import statistics
 from rto_service.monitor.report import write_report
 from rto_service.service.recorder import Saved
