@@ -21,7 +21,7 @@ NO_MARGINS: Vector = np.empty(0)
 
 
 @dataclass(slots=True, eq=False)
-class _Proposal:
+class _Destination:
     """A point that the search asked for. Under step limits, reaching it may take several trials."""
 
     ticket: Hashable
@@ -44,7 +44,7 @@ class Trial:
 
     x: Vector
     _unit: Vector
-    _proposal: _Proposal
+    _destination: _Destination
     _arrives: bool
     _number: int
     _owner: object
@@ -73,26 +73,26 @@ class Optimizer:
         self._latest: Reading | None = None
         self._known_place = None if start is None else box.to_unit(start)
         self._known_since = 0  # trials numbered above this one have moved the plant on
-        self._start_proposal = None if self._known_place is None else _Proposal(None, self._known_place)
-        self._ramping = self._start_proposal
+        self._start_destination = None if self._known_place is None else _Destination(None, self._known_place)
+        self._ramping = self._start_destination
         self._estimate: Estimate | None = None
 
     def ask(self) -> Trial:
         """The next point to evaluate. Any number may be out at once."""
         self._give_up_on_oldest()
         position = self._position()
-        proposal = self._ramping or _Proposal(*self._search.propose(position))
+        destination = self._ramping or _Destination(*self._search.propose(position))
         if self._max_step is None or position is None:
-            unit, arrives = proposal.target, True
+            unit, arrives = destination.target, True
         else:
-            unit, arrives = proposal.step(position, self._max_step)
-        self._ramping = None if arrives else proposal
-        if self._start is not None and proposal is self._start_proposal and unit is proposal.target:
+            unit, arrives = destination.step(position, self._max_step)
+        self._ramping = None if arrives else destination
+        if self._start is not None and destination is self._start_destination and unit is destination.target:
             x = self._start.copy()  # to the last digit, which scaling there and back would not keep
         else:
             x = self._box.to_user_inside(unit)
         self._asked += 1
-        trial = self._out[self._asked] = Trial(x, unit, proposal, arrives, self._asked, self._identity)
+        trial = self._out[self._asked] = Trial(x, unit, destination, arrives, self._asked, self._identity)
         return trial
 
     def tell(
@@ -120,14 +120,14 @@ class Optimizer:
         trial._told = True
         self._out.pop(trial._number, None)
         if reading is None:
-            self._end(trial._proposal, None)
+            self._end(trial._destination, None)
             return
         if trial._number > self._known_since:
             self._known_place, self._known_since = unit, trial._number
         ends = trial._arrives or _breaks_a_limit(reading, self._latest)
         self._record(reading)
-        if ends and not trial._proposal.ended:
-            self._end(trial._proposal, reading)
+        if ends and not trial._destination.ended:
+            self._end(trial._destination, reading)
         else:
             self._search.notice(reading)
 
@@ -175,7 +175,7 @@ class Optimizer:
 
     def _give_up_on_oldest(self) -> None:
         if (trial := self._out.pop(self._asked - PATIENCE, None)) is not None:
-            self._end(trial._proposal, None)
+            self._end(trial._destination, None)
 
     def _record(self, reading: Reading) -> None:
         self._estimator.add(reading)
@@ -183,19 +183,19 @@ class Optimizer:
         self._latest = reading
         self._estimate = None
 
-    def _end(self, proposal: _Proposal, reading: Reading | None) -> None:
-        if proposal.ended:
+    def _end(self, destination: _Destination, reading: Reading | None) -> None:
+        if destination.ended:
             return
-        proposal.ended = True
-        if self._ramping is proposal:
+        destination.ended = True
+        if self._ramping is destination:
             self._ramping = None
-        if proposal is not self._start_proposal:
-            self._search.learn(proposal.ticket, reading)
+        if destination is not self._start_destination:
+            self._search.learn(destination.ticket, reading)
         elif reading is not None:
             self._search.notice(reading)
         elif self._latest is None and self._ramping is None and self._start_tries > 1:
             self._start_tries -= 1
-            self._start_proposal = self._ramping = _Proposal(None, proposal.target)
+            self._start_destination = self._ramping = _Destination(None, destination.target)
 
     def _reading(
         self, unit: Vector, cost: float | None, time: float | None, margins: ArrayLike | None

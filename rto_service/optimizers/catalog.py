@@ -10,64 +10,15 @@ from pydantic import BaseModel, ValidationError
 
 from rto_service.errors import UsageError
 from rto_service.names import choose, unknown
+from rto_service.optimizers import dhciac, predict
 from rto_service.optimizers.api import Optimizer
-from rto_service.optimizers.best_recent import BestRecent
 from rto_service.optimizers.box import Box
-from rto_service.optimizers.colony import Colony
-from rto_service.optimizers.fitted import Fitted
-from rto_service.optimizers.guided import Guided
-from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change, wander
-from rto_service.optimizers.interfaces import Estimator, Search, Setup, Vector
-from rto_service.optimizers.settings import (
-    CiacSettings,
-    FindSettings,
-    HciacSettings,
-    Settings,
-    SimplexSettings,
-    TrackSettings,
-)
-from rto_service.optimizers.simplex import LocalSearch, dynamic_simplex, nelder_mead
-from rto_service.optimizers.solo import RestartedSimplex, Still
+from rto_service.optimizers.estimators import BestRecent
+from rto_service.optimizers.interfaces import Parts, Recipe, Search, Setup, Vector
 
-Build = Callable[[Setup, Any], tuple[Search, Estimator]]
-
-
-def _with_estimator(search: Search, setup: Setup, settings: Settings) -> tuple[Search, Estimator]:
-    if settings.estimator == "best-recent":
-        return search, BestRecent()
-    fitted = Fitted(setup)
-    return Guided(search, fitted, setup.dimensions), fitted
-
-
-def _hybrid(local_search: LocalSearch, resize: Callable[[Vector, float], float]) -> Build:
-    def build(setup: Setup, settings: HciacSettings) -> tuple[Search, Estimator]:
-        settings = settings.resolved()
-        colony = Colony(setup, settings, Hybrid(settings, local_search, resize))
-        return _with_estimator(colony, setup, settings)
-
-    return build
-
-
-def _ciac(setup: Setup, settings: CiacSettings) -> tuple[Search, Estimator]:
-    return _with_estimator(Colony(setup, settings, wander), setup, settings)
-
-
-def _alone(local_search: LocalSearch) -> Build:
-    def build(setup: Setup, settings: SimplexSettings) -> tuple[Search, Estimator]:
-        return _with_estimator(RestartedSimplex(setup, settings, local_search), setup, settings)
-
-    return build
-
-
-_FROM_THE_PAPER: dict[str, tuple[type[BaseModel], Build]] = {
-    "dhciac-track": (TrackSettings, _hybrid(dynamic_simplex, smallest_change)),
-    "dhciac-find": (FindSettings, _hybrid(nelder_mead, smallest_change)),
-    "hciac": (HciacSettings, _hybrid(nelder_mead, farthest_visible)),
-    "ciac": (CiacSettings, _ciac),
-    "dynamic-simplex": (SimplexSettings, _alone(dynamic_simplex)),
-    "nelder-mead": (SimplexSettings, _alone(nelder_mead)),
-}
-ALGORITHMS = (*_FROM_THE_PAPER, "dhciac-predict")
+RECIPES: dict[str, Recipe] = {**dhciac.RECIPES, "dhciac-predict": (predict.PredictSettings, predict.build)}
+ALGORITHMS = tuple(RECIPES)
+MaxStep = float | Sequence[float | None] | Vector | None
 
 
 def make_optimizer(
@@ -76,7 +27,7 @@ def make_optimizer(
     *,
     start: ArrayLike | None = None,
     seed: int | None = None,
-    max_step: float | Sequence[float | None] | Vector | None = None,
+    max_step: MaxStep = None,
     **settings: Any,
 ) -> Optimizer:
     """An optimizer over `bounds`, a (low, high) pair for each variable. Equal bounds fix a variable.
@@ -85,13 +36,22 @@ def make_optimizer(
     is further than that from the one before. A wrong argument raises `UsageError`, a `ValueError`.
     """
     checked = check_settings(name, settings)
+    return assemble(lambda setup: _recipe(name)[1](setup, checked), bounds, start, seed, max_step)
+
+
+def assemble(
+    build: Callable[[Setup], Parts],
+    bounds: ArrayLike,
+    start: ArrayLike | None,
+    seed: int | None,
+    max_step: MaxStep,
+) -> Optimizer:
+    """An optimizer around the search and the estimator that `build` gives."""
     box = Box(bounds)
     first = None if start is None else box.start(start)
     steps = None if max_step is None else box.unit_steps(max_step)
     setup = Setup(box.dimensions, _generator(seed), None if first is None else box.to_unit(first), steps)
-    search, estimator = (
-        _recipe(name)[1](setup, checked) if box.dimensions else (Still(), BestRecent(window=1))
-    )
+    search, estimator = build(setup) if box.dimensions else (_AllFixed(), BestRecent(window=1))
     return Optimizer(box, search, estimator, first, steps)
 
 
@@ -109,13 +69,21 @@ def check_settings(name: str, settings: Mapping[str, object]) -> BaseModel:
         raise UsageError(_explain(error)) from None
 
 
-def _recipe(name: str) -> tuple[type[BaseModel], Build]:
-    name = choose(str(name), ALGORITHMS, "algorithm")
-    if name in _FROM_THE_PAPER:
-        return _FROM_THE_PAPER[name]
-    from rto_service.optimizers import predict
+def _recipe(name: str) -> Recipe:
+    return RECIPES[choose(str(name), ALGORITHMS, "algorithm")]
 
-    return predict.PredictSettings, predict.build
+
+class _AllFixed(Search):
+    """Every variable is fixed, so there is one point to measure."""
+
+    def propose(self, position: Vector | None) -> tuple[None, Vector]:
+        return None, np.empty(0)
+
+    def learn(self, ticket: object, reading: object) -> None:
+        pass
+
+    def notice(self, reading: object) -> None:
+        pass
 
 
 def _generator(seed: int | None) -> np.random.Generator:

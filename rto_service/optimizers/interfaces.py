@@ -3,14 +3,19 @@
 Parts minimize, work on the unit box, and never see a fixed variable.
 """
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 
 Vector = NDArray[np.float64]
+Rank = tuple[float, float]  # of a reading: its violation of the limits, then its cost; lower is better
+FAILED: Rank = (math.inf, math.inf)
+SCALE_MEMORY = 100  # readings over which a margin's usual size is averaged
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,6 +26,29 @@ class Reading:
     cost: float
     time: float  # any unit and origin, at any spacing
     margins: Vector  # one per limit, at or above 0 where it is kept; empty without limits
+
+
+class Ranking:
+    """Orders readings. It learns each margin's usual size, so that limits in any units weigh the same."""
+
+    def __init__(self) -> None:
+        self._sizes: list[float] = []
+        self._seen = 0
+
+    def see(self, reading: Reading) -> None:
+        if margins := reading.margins.tolist():
+            self._seen += 1
+            rate = 1 / min(self._seen, SCALE_MEMORY)
+            sizes = self._sizes or [0.0] * len(margins)
+            self._sizes = [size + rate * (abs(m) - size) for size, m in zip(sizes, margins, strict=True)]
+
+    def __call__(self, reading: Reading | None) -> Rank:
+        if reading is None:
+            return FAILED
+        if not self._sizes:
+            return 0.0, reading.cost
+        pairs = zip(reading.margins.tolist(), self._sizes, strict=True)
+        return sum(-margin / size for margin, size in pairs if margin < 0 < size), reading.cost
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -64,7 +92,8 @@ class Search(Protocol):
     def notice(self, reading: Reading) -> None:
         """A reading that was not proposed: the start, a step of a ramp, or one recalled from memory."""
 
-    def picture(self) -> Picture: ...
+    def picture(self) -> Picture:
+        return Picture()
 
 
 class Estimator(Protocol):
@@ -77,3 +106,7 @@ class Estimator(Protocol):
 
     def memory(self) -> Sequence[Reading]:
         """A bounded set of readings, oldest first, from which a new optimizer picks up where this one is."""
+
+
+Parts = tuple[Search, Estimator]
+Recipe = tuple[type[BaseModel], Callable[[Setup, Any], Parts]]  # an algorithm's settings, and its builder

@@ -1,17 +1,15 @@
 """The parts that the paper describes, one by one."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
 from rto_service.optimizers import check_settings
-from rto_service.optimizers.colony import Colony
-from rto_service.optimizers.initiatives import Hybrid, farthest_visible, smallest_change
-from rto_service.optimizers.interfaces import Reading, Setup
-from rto_service.optimizers.ranking import Ranking
-from rto_service.optimizers.simplex import dynamic_simplex, nelder_mead, regular_simplex
-from rto_service.optimizers.spots import Spots
+from rto_service.optimizers.dhciac.colony import Colony, Spots, farthest_visible, figure_1, smallest_change
+from rto_service.optimizers.dhciac.simplex import dynamic_simplex, nelder_mead, regular_simplex
+from rto_service.optimizers.interfaces import Ranking, Reading, Setup
 from tests.optimizers.driving import answer, bowl, drive, unit
 
 
@@ -19,20 +17,16 @@ def reading(x, cost, margins=()):
     return Reading(np.array(x, dtype=float), cost, 0.0, np.array(margins, dtype=float))
 
 
-def colony(initiative=None, **changes):
+def colony(**changes):
     settings = check_settings("dhciac-track", changes)
-    initiative = initiative or Hybrid(settings, dynamic_simplex, smallest_change)
-    return Colony(Setup(2, np.random.default_rng(1), np.array([0.5, 0.5])), settings, initiative)
+    life = partial(figure_1, settings=settings, local_search=dynamic_simplex, resize=smallest_change)
+    return Colony(Setup(2, np.random.default_rng(1), np.array([0.5, 0.5])), settings, life)
 
 
 def step(ants, cost=1.0):
     ticket, x = ants.propose(None)
     ants.learn(ticket, reading(x, cost))
     return x
-
-
-def stay(ants, ant):
-    yield from ants.move(ant, ant.place)
 
 
 def test_the_dynamic_simplex_reflects_worst_first_then_measures_the_best_again():
@@ -81,7 +75,7 @@ def test_a_choice_follows_the_stimulus_response_curve(stimulus):
 
 
 def test_an_ant_on_the_stigmergic_channel_goes_to_the_spots_in_sight():
-    ants = colony(stay, ants=1, channel_mean=1, channel_sd=0, channel_power=1000, zone_mean=0.3, zone_sd=0)
+    ants = colony(ants=1, channel_mean=1, channel_sd=0, channel_power=1000, zone_mean=0.3, zone_sd=0)
     ants.spots.deposit(np.array([0.7, 0.5]), 1.0)
     step(ants)
     assert step(ants) == pytest.approx([0.7, 0.5])
@@ -89,7 +83,7 @@ def test_an_ant_on_the_stigmergic_channel_goes_to_the_spots_in_sight():
 
 @pytest.mark.parametrize(("news", "goes_to"), [(0.5, 0.9), (2.0, 0.5)])
 def test_an_ant_on_the_direct_channel_follows_only_better_news(news, goes_to):
-    ants = colony(stay, ants=1, channel_mean=0, channel_sd=0, channel_power=1000, zone_mean=0.1, zone_sd=0)
+    ants = colony(ants=1, channel_mean=0, channel_sd=0, channel_power=1000, zone_mean=0.1, zone_sd=0)
     ants.send(reading([0.9, 0.9], news))
     step(ants, cost=1.0)
     assert step(ants) == pytest.approx([goes_to] * 2, abs=0.05)

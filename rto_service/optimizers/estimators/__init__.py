@@ -1,17 +1,22 @@
-"""The plainest estimate: the best of the latest readings."""
+"""Where the optimum is now, for the paper's searches. Here is the plainest answer; `fitted` has the default.
+
+The numbers that `fitted`, `response_surface` and `screening` name were chosen by trial on the drift and
+reactor suites, unless a comment gives another reason.
+"""
 
 from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from rto_service.optimizers.interfaces import Estimate, Reading
-from rto_service.optimizers.ranking import Ranking
+from rto_service.optimizers.interfaces import Estimate, Ranking, Reading
 
 OUTSIDE = 0.51  # from the middle; a readback may stray a little past a bound
 
 
 class BestRecent:
+    """The best of the latest readings."""
+
     def __init__(self, window: int = 40) -> None:
         self._readings: deque[Reading] = deque(maxlen=window)
 

@@ -1,6 +1,6 @@
-"""Each algorithm's settings. Lengths are fractions of a variable's range."""
+"""The settings of the paper's algorithms, with its symbols. Lengths are fractions of a variable's range."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
@@ -23,18 +23,18 @@ Ants = Annotated[int, Field(ge=1, le=1000)]
 Evaluations = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
-class Settings(BaseModel):
+class CommonSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     estimator: Annotated[str, AfterValidator(lambda typed: choose(typed, ESTIMATORS, "estimator"))] = "fitted"
 
 
-class SimplexSettings(Settings):
+class SimplexSettings(CommonSettings):
     size: Length = 0.1
     local_evaluations: Evaluations | None = None
 
 
-class CiacSettings(Settings):
+class CiacSettings(CommonSettings):
     ants: Ants = 10  # η
     persistence: Persistence = 0.5  # ρ
     channel_threshold: Share = 0.5  # χ_τ
@@ -43,7 +43,7 @@ class CiacSettings(Settings):
     channel_sd: Share = 0.2  # χ_d
     zone_mean: Length | None = None  # π_m
     zone_sd: Share | None = None  # π_d
-    min_zone: Length = 0.03
+    min_zone: Length = 0.03  # this and the next two are not in the paper
     leader_share: Annotated[float, Field(ge=0, le=0.9)] = 0.5
     scout_share: Share = 0.4
 
@@ -68,10 +68,8 @@ class HciacSettings(CiacSettings):
         """With the index turned into the two settings that it stands for."""
         if self.diversification_index is None:
             return self
-        row: dict[str, Any] = dict(
-            zip(("local_evaluations", "ants"), TABLE_1[self.diversification_index], strict=True)
-        )
-        return self.model_copy(update=row)
+        local_evaluations, ants = TABLE_1[self.diversification_index]
+        return self.model_copy(update={"local_evaluations": local_evaluations, "ants": ants})
 
 
 class FindSettings(HciacSettings):
