@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 from rto_service.errors import UsageError
-from rto_service.optimizers.predict import kernel, variances
+from rto_service.optimizers import predict
+from rto_service.optimizers.catalog import assemble
+from rto_service.optimizers.predict.tuning import Tuning
 from simulators.bench import drift_problems, drift_run, ours, statistics, workers
 from simulators.bench.drift_run import TRACKING_ERROR
 from simulators.bench.ours import PREDICT
@@ -24,33 +25,21 @@ from simulators.problems import FUNCTIONS
 
 WHOLE = "nothing"
 READ_EVERY = 3
-Patches = dict[str, Any]  # by dotted name within the algorithm's package
+NO_EXPLORATION = "exploration"  # the one part that a setting takes out
+_NO_DRIFT = tuple((fixed, 0.0, 0.0, 0.0, jump) for fixed, *_, jump in Tuning().first_variances)
 
-
-def _without_terms(*, shapes: tuple[int, ...] = (), changes: tuple[int, ...] = ()) -> Patches:
-    table = variances.FIRST_TABLE.copy()
-    table[list(shapes)] = table[:, list(changes)] = 0
-    return {"variances.FIRST_TABLE": table}
-
-
-def _nothing(*_arguments: Any) -> None:
-    pass
-
-
-PARTS: dict[str, Patches] = {
-    WHOLE: {},
-    "drift terms": _without_terms(changes=(kernel.TREND, kernel.BEND, kernel.WANDER)),
-    "misfit terms": {"variances.FIRST_SCATTER": variances.FIRST_SCATTER * [1, 0, 0]},
-    "learned variances": {"variances.FASTEST": 1.0},
-    "jump and outlier tests": {"window.SURPRISE": 1e20, "window.OUTLYING": 1e20},
-    "forgetting in a lull": {"window.LULL": 0.0},
-    "learned radius": {"probes.Probes.resize": _nothing},
-    "learned shape": {"probes.RESHAPE": 0.0},
-    "leap and rush": {"probes.LEAP": 0.0, "tracker.SURE": 1e20},
-    "caution at limits": {"plan.ESTIMATE_CAUTION": 0.0, "plan.PROBE_CAUTION": 0.0},
-    "coasting": {"tracker.Tracker.coast": _nothing},
-    "return to rivals": {"errands.REVISIT": math.inf, "spots.Spots.most_pressing": _nothing},
-    "ants and rivals": {"errands.Errands.next": lambda *_, **__: None},
+PARTS = {
+    WHOLE: Tuning(),
+    "drift terms": Tuning(first_variances=_NO_DRIFT),
+    "misfit terms": Tuning(first_noise=(Tuning().first_noise[0], 0.0, 0.0)),
+    "learned variances": Tuning(variance_change=1.0),
+    "jump and outlier tests": Tuning(suspect_sd=1e20, outlier_sd=1e20),
+    "learned radius": Tuning(resize_range=(1.0, 1.0)),
+    "learned shape": Tuning(shape_rate=0.0),
+    "radius growth": Tuning(jump_share=0.0, downhill_sd=1e20),
+    "backoff from limits": Tuning(estimate_backoff=0.0, probe_backoff=0.0),
+    "extrapolation": Tuning(extrapolation=(0.0, 0.0)),
+    NO_EXPLORATION: Tuning(),
 }
 
 
@@ -113,14 +102,10 @@ def run(request: Request) -> Report:
 
 
 def _one_run(problem: str, part: str, seed: int, evaluations: int) -> Outcome:
-    patches = [mock.patch(f"rto_service.optimizers.predict.{at}", new) for at, new in PARTS[part].items()]
-    with ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(patch)
-        scenario = PROBLEMS[problem](seed, evaluations)
-        trace = run_once(
-            scenario, ours.contender(PREDICT), seed=seed, evaluations=evaluations, every=READ_EVERY
-        )
+    settings = predict.PredictSettings(explore=0) if part == NO_EXPLORATION else predict.PredictSettings()
+    make = partial(assemble, partial(predict.build, settings=settings, tuning=PARTS[part]))
+    scenario, contender = PROBLEMS[problem](seed, evaluations), ours.contender(PREDICT, make)
+    trace = run_once(scenario, contender, seed=seed, evaluations=evaluations, every=READ_EVERY)
     return drift_run.score(trace)[TRACKING_ERROR]
 
 

@@ -1,7 +1,7 @@
 """Our algorithms as contenders. A name may carry settings: `dhciac-predict:explore=0`."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -32,9 +32,12 @@ def optimizer(name: str, bounds: Sequence[tuple[float, float]], **setup: Any) ->
     return make_optimizer(algorithm, bounds, **setup, **settings)
 
 
-def contender(name: str) -> Contender:
+def contender(name: str, make: Callable[..., Optimizer] | None = None) -> Contender:
+    """`make` takes the bounds, the start, the seed and max_step; by default the name says what to make."""
+
     def drive(plant: Plant, seed: int) -> None:
-        ours = optimizer(name, plant.bounds, start=plant.start, seed=seed, max_step=plant.max_step)
+        setup = {"start": plant.start, "seed": seed, "max_step": plant.max_step}
+        ours = make(plant.bounds, **setup) if make else optimizer(name, plant.bounds, **setup)
 
         def estimate() -> Vector:
             if ours.estimate is None:

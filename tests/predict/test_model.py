@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rto_service.optimizers.predict.model import Model
-from rto_service.optimizers.predict.step import Walls, nearest_inside
-from rto_service.optimizers.predict.variances import Variances
+from rto_service.optimizers.predict.gaussian_process import KernelVariances, LocalProcess
+from rto_service.optimizers.predict.trust_region import Constraints, active_set_qp
+from rto_service.optimizers.predict.tuning import Tuning
 from tests.predict.plant import predictor
 
 RNG = np.random.default_rng(0)
@@ -15,8 +15,10 @@ HERE = np.array([0.3, -0.2, 0.5, 0.1, 0.0])
 
 
 def model_of(count, outputs=OUTPUTS, variances=None):
-    variances = variances or Variances.first_guess(2)
-    return Model(POINTS[:count], np.ones(count), outputs[:, :count], np.zeros((2, count)), variances, room=10)
+    variances = variances or KernelVariances.first(2, Tuning())
+    return LocalProcess(
+        POINTS[:count], np.ones(count), outputs[:, :count], np.zeros((2, count)), variances, Tuning()
+    )
 
 
 def test_adding_readings_one_by_one_equals_fitting_them_at_once():
@@ -42,15 +44,15 @@ def test_each_outputs_noise_is_learned_from_its_residuals():
     noisy = POINTS[:, 0] + np.array([[0.02], [0.5]]) * np.random.default_rng(1).normal(size=(2, 70))
     variances = None
     for _ in range(30):
-        variances = model_of(70, noisy, variances).lessons.variances
-    assert np.sqrt(variances.scatter[:, 0] + variances.scatter[:, 2]) == pytest.approx([0.02, 0.5], rel=0.35)
+        variances = model_of(70, noisy, variances).next_theta
+    assert np.sqrt(variances.noise[:, 0] + variances.noise[:, 2]) == pytest.approx([0.02, 0.5], rel=0.35)
 
 
-def test_the_nearest_point_inside_the_walls_presses_only_on_those_it_touches():
-    walls = Walls(np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 2.5]))
-    move, forces = nearest_inside(walls, np.zeros(2), np.eye(2), np.zeros(3, bool))
+def test_the_qp_has_multipliers_only_on_the_active_constraints():
+    constraints = Constraints(np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([1.0, 2, 2.5]))
+    move, multipliers = active_set_qp(constraints, np.zeros(2), np.eye(2), np.zeros(3, bool))
     np.testing.assert_allclose(move, [1, 2], atol=1e-6)
-    np.testing.assert_allclose(forces, [1, 2, 0], atol=1e-6)
+    np.testing.assert_allclose(multipliers, [1, 2, 0], atol=1e-6)
 
 
 NUMBERS = st.one_of(st.sampled_from([0.0, 1.0, -1.0]), st.floats(allow_nan=False, allow_infinity=False))

@@ -1,11 +1,14 @@
-"""dhciac-predict: a colony whose local search is a model of the plant in space and time."""
+"""dhciac-predict: a trust-region method on a local Gaussian process in place and time, with restarts.
+
+`search` shares the evaluations out among the known `optima`. Each is followed by a `tracker`, which fits a
+`gaussian_process` to its `window` of readings and steps within a `trust_region`. See docs/predict.md.
+"""
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from rto_service.optimizers.interfaces import Estimator, Search, Setup
-from rto_service.optimizers.predict.colony import Colony
-
-__all__ = ["PredictSettings", "build"]
+from rto_service.optimizers.interfaces import Parts, Setup
+from rto_service.optimizers.predict.search import PredictSearch
+from rto_service.optimizers.predict.tuning import Tuning
 
 
 class PredictSettings(BaseModel):
@@ -16,7 +19,7 @@ class PredictSettings(BaseModel):
     explore: float = Field(default=0.25, ge=0, le=0.9)
 
 
-def build(setup: Setup, settings: PredictSettings) -> tuple[Search, Estimator]:
-    """The colony is both parts: the model that places the probes also gives the estimate."""
-    colony = Colony(setup, settings.explore)
-    return colony, colony
+def build(setup: Setup, settings: PredictSettings, tuning: Tuning | None = None) -> Parts:
+    """One object is both parts: the model that places the probes also gives the estimate."""
+    search = PredictSearch(setup, settings.explore, tuning or Tuning())
+    return search, search

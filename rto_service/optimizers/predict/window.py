@@ -1,199 +1,191 @@
-"""The recent readings near one optimum, and their model. It tells a jump from noise and from an outlier."""
+"""The recent readings near one optimum, their fit, and the tests that tell a jump from noise and outliers."""
 
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
 from rto_service.optimizers.interfaces import Reading, Vector
-from rto_service.optimizers.predict.frame import Frame, Gauge
-from rto_service.optimizers.predict.kernel import JUMP, LEVEL, SLOPE
-from rto_service.optimizers.predict.model import Lessons, Model
-from rto_service.optimizers.predict.variances import Variances
+from rto_service.optimizers.predict.gaussian_process import KernelVariances, LocalProcess
+from rto_service.optimizers.predict.tuning import Tuning
 
-SURPRISE = 4.0  # standard deviations from its forecast at which a reading is suspect
-OUTLYING = 3.5  # the same in hindsight, from what all the other readings say
-UNEASY, STRAINED = 2.0, 10.0  # runs of excess squared misses: the first stops errands, the second refits
-LULL = 0.2  # a mean squared miss so low that the older readings must tell of a rougher time or place
-FARTHEST = 30.0  # probe radii
-LONGEST_ABSENCE = 10.0  # ticks; what happened over a longer one shows as a jump
-LARGEST = 1e100  # leaves room for arithmetic
+LARGEST, MOST_SPREADS = 1e100, 1e8  # of an output; they leave room for arithmetic
 
 
 class Verdict(Enum):
-    EXPECTED = auto()
-    SPARED = auto()  # expected, and not kept
-    SUSPECT = auto()
-    CLEARED = auto()  # expected, so the suspects before it were outliers
+    KEPT = auto()
+    SKIPPED = auto()
     JUMP = auto()
 
 
 @dataclass(slots=True, eq=False)
-class Sample:
+class Entry:
     reading: Reading
     row: Vector  # x, age, jumps
     offset: Vector  # from the optimum of its time
     outputs: Vector  # the cost, then the margins
-    doubt: Vector  # a standard deviation added to an outlier's, in the outputs' own units
+    extra_sd: Vector  # of an outlier, in the outputs' own units
 
 
-class Fit(NamedTuple):
-    frame: Frame
-    gauge: Gauge
-    model: Model
+class Frame:
+    """The units of one fit. A place is origin + axes d; an output is middle + spread y."""
+
+    middle: Vector
+    spread: Vector
+
+    def __init__(self, origin: Vector, radius: float, shape: Vector, time_unit: float) -> None:
+        self.origin, self.radius, self.axes = origin, radius, radius * shape
+        self.inward = np.linalg.inv(self.axes).T
+        self._into = np.diag(np.concatenate([np.zeros(len(shape)), [1 / time_unit, 1.0]]))
+        self._into[:-2, :-2] = self.inward
+
+    def point(self, rows: Vector) -> Vector:
+        """From a row (x, age, jumps) to the kernel's (d, t, j)."""
+        points: Vector = (rows - self.origin) @ self._into
+        return points
+
+    def squares(self, offsets: Vector) -> Vector:
+        squares: Vector = np.square(offsets @ self.inward).sum(axis=-1)
+        return squares
+
+    def scale_to(self, recent: Vector, every: Vector) -> bool:
+        """Takes the median and the upper quartile of the deviations. False if the outputs are all alike."""
+        self.middle = np.sort(recent, axis=0)[len(recent) // 2]
+        spread = np.sort(np.abs(recent - self.middle), axis=0)[3 * len(recent) // 4]
+        spread = np.where(spread > 0, spread, np.abs(every - self.middle).max(axis=0))
+        least = np.maximum(np.where(spread > 0, 1e-13, 1e-3) * np.abs(self.middle), 1 / LARGEST)
+        self.spread = np.maximum(spread, least)
+        return bool(spread.any())
+
+    def scaled(self, differences: Vector) -> Vector:
+        most = MOST_SPREADS * self.spread
+        return np.minimum(np.maximum(differences, -most), most) / self.spread
+
+
+LocalFit = tuple[Frame, LocalProcess]
 
 
 class Window:
-    def __init__(self, size: int) -> None:
-        self.samples: list[Sample] = []
-        self.suspects: list[tuple[Sample, Vector]] = []  # the latest run of surprises, with their misses
-        self.fit: Fit | None = None
+    def __init__(self, size: int, tuning: Tuning) -> None:
+        self.entries: list[Entry] = []
+        self.suspects: list[Vector] = []  # the forecast errors of the last entries, while those are suspect
+        self.fit: LocalFit | None = None
+        self.expired = False
         self.tick = 0.0
         self.last_jump: Vector = np.zeros(0)  # of each output, in spreads
-        self._size = size
+        self.cusum = 0.0  # of the squared forecast errors since the last fit
+        self._size, self._tuning = size, tuning
         self._age = 0.0  # ticks, with long absences cut short
         self._jumps = 0
-        self._unrest = 1.0  # the recent mean of the squared miss, in forecast variances
-        self._strain = 0.0
-        self._expired = False
+        self._mean_square = 1.0  # of the recent forecast errors, in forecast variances
 
     @property
     def stale(self) -> bool:
-        if self.fit is None or self.fit.model.full:
+        if self.fit is None or self.fit[1].full:
             return True
-        return not self.suspects and (self._expired or self._strain > STRAINED or self._unrest < LULL)
-
-    @property
-    def uneasy(self) -> bool:
-        return bool(self.suspects) or self._strain > UNEASY
-
-    def expire(self) -> None:
-        self._expired = True
+        return not self.suspects and (self.expired or self.cusum > self._tuning.cusum_alarm)
 
     def now(self, x: Vector) -> Vector:
         return np.concatenate([x, (self._age, self._jumps)])
 
     def unread(self, tick: float) -> float:
         """Ticks since the last reading that was kept."""
-        return tick - self.tick + self._age - float(self.samples[-1].row[-2]) if self.samples else math.inf
+        return tick - self.tick + self._age - float(self.entries[-1].row[-2]) if self.entries else math.inf
 
     def trusted(self) -> Reading:
-        """The last reading that is not under suspicion."""
-        return self.samples[max(len(self.samples) - len(self.suspects) - 1, 0)].reading
+        """The last reading that is not suspect."""
+        return self.entries[max(len(self.entries) - len(self.suspects) - 1, 0)].reading
 
     def since_jump(self) -> list[Reading]:
-        return [each.reading for each in self.samples if each.row[-1] == self._jumps]
+        return [each.reading for each in self.entries if each.row[-1] == self._jumps]
 
     def wait(self, tick: float) -> None:
-        self._age += min(tick - self.tick, LONGEST_ABSENCE)
+        self._age += min(tick - self.tick, self._tuning.longest_absence)
         self.tick = tick
 
-    def add(self, reading: Reading, tick: float, centre: Vector, *, spare: bool = False) -> Verdict:
-        """With `spare`, a reading that is as forecast is not kept."""
-        absent = tick - self.tick > LONGEST_ABSENCE
+    def add(self, reading: Reading, tick: float, centre: Vector, *, skip: bool = False) -> Verdict:
+        """With `skip`, a reading that is as forecast is not kept."""
+        absent = tick - self.tick > self._tuning.longest_absence
         self.wait(tick)
-        outputs = np.array(
-            [min(max(y, -LARGEST), LARGEST) for y in (reading.cost, *reading.margins.tolist())]
-        )
-        sample = Sample(reading, self.now(reading.x), reading.x - centre, outputs, np.zeros(len(outputs)))
-        verdict = Verdict.EXPECTED if self.fit is None else self._judge(sample, self.fit, absent, spare)
-        if verdict is not Verdict.SPARED:
-            self.samples.append(sample)
-        return verdict
+        outputs = np.array([reading.cost, *reading.margins]).clip(-LARGEST, LARGEST)
+        entry = Entry(reading, self.now(reading.x), reading.x - centre, outputs, np.zeros(len(outputs)))
+        self.entries.append(entry)
+        return Verdict.KEPT if self.fit is None else self._test(entry, *self.fit, absent, skip)
 
-    def expect_jump(self, slopes: Vector) -> None:
-        """Makes room in the next fit for the last jump, and for one of this size in the slopes."""
-        if self.fit is not None:
-            jump = self.fit.model.lessons.variances.table[:, :, JUMP]
-            jump[:, LEVEL] = np.maximum(jump[:, LEVEL], self.last_jump**2)
-            jump[:, SLOPE] = np.maximum(jump[:, SLOPE], slopes**2 / self._size)
-
-    def refit(self, centre: Vector, radius: float, shape: Vector, rounds: int) -> None:
+    def refit(self, centre: Vector, radius: float, shape: Vector, iterations: int) -> None:
         """A new frame around `centre`, and steps towards the variances that the readings suggest."""
-        frame = Frame(self.now(centre), radius, shape)
+        tuning = self._tuning
+        frame = Frame(self.now(centre), radius, shape, tuning.time_unit)
         points = self._trim(frame)
-        outputs = np.array([each.outputs for each in self.samples])
-        gauge = Gauge(outputs[-2 * min(self._size + 4, int((points[:, -1] == 0).sum())) :], outputs)
-        last, self.fit, self._strain, self._expired = self.fit, None, 0.0, False
-        if len(points) < 3 or gauge.flat:
+        outputs = np.array([each.outputs for each in self.entries])
+        recent = outputs[-2 * min(self._size + 4, int((points[:, -1] == 0).sum())) :]
+        last, self.fit, self.cusum, self.expired = self.fit, None, 0.0, False
+        if len(points) < 3 or not frame.scale_to(recent, outputs):
             self.suspects.clear()
             return
         if last is None:
-            variances = Variances.first_guess(outputs.shape[1])
+            theta = KernelVariances.first(outputs.shape[1], tuning)
         else:
-            variances = last.model.lessons.variances.rescaled(
-                radius / last.frame.radius, gauge.gain(last.gauge)
-            )
-        outputs = gauge.scaled(outputs - gauge.middle).T
-        doubts = gauge.scaled(np.array([each.doubt for each in self.samples])).T ** 2
-        probes = frame.squares(np.array([each.offset for each in self.samples]))
-        for _ in range(rounds):
-            model = Model(points, probes, outputs, doubts, variances, room=len(points) // 6 + 2)
-            variances, doubts = model.lessons.variances, _doubts(model.lessons, doubts)
-        for each, doubt in zip(self.samples, np.sqrt(doubts.T) * gauge.spread, strict=True):
-            each.doubt = doubt
-        self.fit = Fit(frame, gauge, model)
+            gain = (frame.spread / last[0].spread).clip(1e-30, 1e30)
+            theta = last[1].next_theta.rescaled(radius / last[0].radius, gain, tuning)
+        outputs = frame.scaled(outputs - frame.middle).T
+        extra = frame.scaled(np.array([each.extra_sd for each in self.entries])).T ** 2
+        probes = frame.squares(np.array([each.offset for each in self.entries]))
+        for _ in range(iterations):
+            process = LocalProcess(points, probes, outputs, extra, theta, tuning)
+            theta, extra = process.next_theta, self._outlier_variances(process, extra)
+        for each, sd in zip(self.entries, np.sqrt(extra.T) * frame.spread, strict=True):
+            each.extra_sd = sd
+        self.fit = frame, process
 
-    def _judge(self, sample: Sample, fit: Fit, absent: bool, spare: bool) -> Verdict:
-        point = fit.frame.point(sample.row)
-        forecast = fit.model.forecast(point, float(fit.frame.squares(sample.offset)))
-        miss = fit.gauge.scaled(sample.outputs - fit.gauge.middle) - forecast.mean
-        scores = miss * miss / forecast.variance
-        worst, usual = float(scores.max()), SURPRISE**2 * max(self._unrest, 1.0)
-        bar = usual / 2 if self.suspects else usual
-        if worst <= bar or len(self.samples) < self._size + 3:
-            if spare and not self.suspects:
-                return Verdict.SPARED
-            verdict = Verdict.CLEARED if self.suspects else Verdict.EXPECTED
-            self.suspects.clear()
-            doubt = sample.doubt
+    def _test(self, entry: Entry, frame: Frame, process: LocalProcess, absent: bool, skip: bool) -> Verdict:
+        """Shewhart's test finds outliers and jumps in the forecast errors, and a CUSUM a fit gone stale."""
+        tuning, point = self._tuning, frame.point(entry.row)
+        forecast = process.forecast(point, float(frame.squares(entry.offset)))
+        error = frame.scaled(entry.outputs - frame.middle) - forecast.mean
+        scores = error * error / forecast.variance
+        worst, usual = float(scores.max()), tuning.suspect_sd**2 * max(self._mean_square, 1.0)
+        threshold = usual / 2 if self.suspects else usual
+        if worst <= threshold or len(self.entries) < self._size + 4:
+            if skip and not self.suspects:
+                self.entries.pop()
+                return Verdict.SKIPPED
+            self.suspects.clear()  # They were outliers, and keep their extra variance.
         else:
-            self.suspects.append((sample, miss))
-            if absent or _agree([each[scores.argmax()] for _, each in self.suspects]):
+            self.suspects.append(error)
+            errors = [each[scores.argmax()] for each in self.suspects]
+            alike = len(errors) == 2 and abs(errors[0] - errors[1]) < tuning.alike * max(map(abs, errors))
+            if absent or alike or len(errors) > 2:
                 return self._jump()
-            verdict, doubt = Verdict.SUSPECT, np.where(scores > bar, np.abs(miss), 0.0)
-            sample.doubt = doubt * fit.gauge.spread
-        self._unrest += (min(worst, usual / 2) - self._unrest) / 8
-        self._strain = max(0.0, self._strain + min(worst, SURPRISE**2 / 2) - 2)
-        fit.model.add(point, miss, doubt * doubt, forecast)
-        return verdict
+            entry.extra_sd = np.where(scores > threshold, np.abs(error), 0.0) * frame.spread
+        self._mean_square += (min(worst, usual / 2) - self._mean_square) / tuning.error_memory
+        self.cusum = max(0.0, self.cusum + min(worst, tuning.suspect_sd**2 / 2) - tuning.cusum_allowance)
+        process.add(point, error, (entry.extra_sd / frame.spread) ** 2, forecast)
+        return Verdict.KEPT
 
     def _jump(self) -> Verdict:
         self._jumps += 1
-        for sample, _ in self.suspects:
-            sample.row[-1], sample.doubt = self._jumps, np.zeros(len(sample.doubt))
-        misses = np.sort(np.abs([miss for _, miss in self.suspects]), axis=0)
-        self.last_jump, self._unrest = misses[len(misses) // 2], min(self._unrest, SURPRISE)
+        for entry in self.entries[-len(self.suspects) :]:
+            entry.row[-1], entry.extra_sd = self._jumps, np.zeros(len(entry.extra_sd))
+        self.last_jump = np.sort(np.abs(self.suspects), axis=0)[len(self.suspects) // 2]
+        self._mean_square, self.expired = min(self._mean_square, self._tuning.suspect_sd), True
         self.suspects.clear()
-        self.expire()
         return Verdict.JUMP
 
     def _trim(self, frame: Frame) -> Vector:
-        length = min(110 + 10 * self._size, 500)
-        if self._unrest < LULL:
-            length, self._unrest = max(len(self.samples) // 2, 3 * self._size + 8), 0.5
-        samples = self.samples[-length:]
-        points = frame.point(np.array([each.row for each in samples]))
-        near = np.square(points[:, :-2]).sum(axis=1) < FARTHEST**2
-        near[-3:] = True
-        self.samples = [each for each, keep in zip(samples, near.tolist(), strict=True) if keep]
+        base, per_variable, most = self._tuning.window
+        entries = self.entries[-min(base + per_variable * self._size, most) :]
+        points = frame.point(np.array([each.row for each in entries]))
+        near = np.square(points[:, :-2]).sum(axis=1) < self._tuning.farthest**2
+        near[-3:] = True  # the fewest for a fit, and the most that are suspect
+        self.entries = [each for each, keep in zip(entries, near.tolist(), strict=True) if keep]
         return np.compress(near, points, axis=0)
 
-
-def _agree(misses: list[float]) -> bool:
-    """Two misses that are alike, or any three in a row, are no accident."""
-    if len(misses) == 2:
-        first, second = misses
-        return abs(first - second) < 0.7 * max(abs(first), abs(second))
-    return len(misses) > 2
-
-
-def _doubts(lessons: Lessons, doubts: Vector) -> Vector:
-    """The variance to add to each outlier. When most recent readings miss, the model is at fault instead."""
-    squares = lessons.misses**2
-    scores = squares / np.maximum(lessons.miss_variances - doubts, 1e-6 * lessons.miss_variances)
-    recent = np.sort(scores[:, -12:], axis=1)
-    usual = np.maximum(recent[:, 2 * recent.shape[1] // 3, None], 1.0)
-    return np.where(scores > OUTLYING**2 * usual, squares, 0.0)
+    def _outlier_variances(self, process: LocalProcess, extra: Vector) -> Vector:
+        """When many recent readings have a large residual, the model is at fault and they are no outliers."""
+        squares, variances = process.residuals**2, process.residual_variances
+        scores = squares / np.maximum(variances - extra, 1e-6 * variances)
+        recent = np.sort(scores[:, -self._tuning.outlier_memory :], axis=1)
+        usual = np.maximum(recent[:, 2 * recent.shape[1] // 3, None], 1.0)
+        return np.where(scores > self._tuning.outlier_sd**2 * usual, squares, 0.0)
