@@ -146,6 +146,13 @@ async def _dynamic_reactor(rig: Rig, findings: Findings) -> None:
     plain = (await run_end_to_end(rig, PLAIN, findings.seed)).standings
     limited = (await run_end_to_end(rig, LIMITS, findings.seed)).standings[STEP_AT]
     before, after = plain[STEP_AT], plain[2 * STEP_AT]
+    findings.rows += [
+        ["dynamic reactor: % of profit lost after 300 moves", before.profit_lost],
+        ["dynamic reactor: the same, 300 moves after a feed step", after.profit_lost],
+        ["dynamic reactor with limits: % of the profit gap recovered", limited.gap_recovered],
+        ["dynamic reactor with limits: % past a limit, at the estimate", limited.past_limit],
+        ["dynamic reactor with limits: % of moves over 5% past one", limited.moves_past],
+    ]
     findings.target(
         "Through the tags link, within 1% of the best profit after 300 moves, and 300 after a feed step",
         f"{before.profit_lost:.2f}% and {after.profit_lost:.2f}% lost",

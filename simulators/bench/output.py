@@ -16,10 +16,8 @@ from rich.text import Text
 from rto_service.errors import RunError, UsageError
 from simulators.bench import page
 from simulators.bench.peers import PACKAGES
-from simulators.bench.report import Cell, Mean, Report, Table, about_verdicts, is_numeric, text
+from simulators.bench.report import Cell, Mean, Report, Table, is_numeric, text
 from simulators.bench.suites import Request
-
-VERDICT_STYLES = {True: "bold green", False: "bold red", None: "yellow"}
 
 
 def check_folder(folder: Path) -> None:
@@ -106,14 +104,6 @@ def _print(console: Console, report: Report) -> None:
             console.print(table.title, style="bold")
             console.print(_grid(table, console.width), crop=False)
             console.print(table.note, style="dim", end="\n\n" if table.note else "\n")
-    if report.targets:
-        console.print("Targets", style="bold")
-        targets = rich.table.Table.grid(padding=(0, 2))
-        for target in report.targets:
-            verdict = Text(target.verdict, VERDICT_STYLES[target.met])
-            targets.add_row(verdict, Text.assemble(f"{target.claim}: ", (target.measured, "bold")))
-        console.print(targets)
-        console.print(about_verdicts(report), style="dim")
 
 
 def _grid(table: Table, room: int) -> rich.table.Table:

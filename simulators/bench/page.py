@@ -10,7 +10,7 @@ from string import Template
 from plotly.offline import get_plotlyjs
 
 from simulators.bench import ours, peers
-from simulators.bench.report import Cell, Chart, Mean, Report, Table, about_verdicts, is_numeric, number, text
+from simulators.bench.report import Cell, Chart, Mean, Report, Table, is_numeric, number, text
 
 # The usual contenders look the same on every page.
 COLOURS = {
@@ -30,7 +30,6 @@ def render(report: Report, origin: list[str]) -> str:
     colours = {name: COLOURS.get(name) or next(others) for name in names}
     tables = [table for table in report.tables if table.on_page]
     sections = [
-        _targets(report),
         *(_table(table) for table in tables if table.in_terminal),
         *(_chart(index, chart, colours) for index, chart in enumerate(report.charts)),
         *(_table(table) for table in tables if not table.in_terminal),
@@ -45,16 +44,6 @@ def render(report: Report, origin: list[str]) -> str:
         plotly=get_plotlyjs() if report.charts else "",
         data=json.dumps(data, default=list).replace("<", "\\u003c"),
     )
-
-
-def _targets(report: Report) -> str:
-    rows = "".join(
-        f'<tr><td><span class="verdict {target.verdict}">{target.verdict}</span></td>'
-        f"<td>{escape(target.claim)}</td><td><b>{escape(target.measured)}</b></td></tr>"
-        for target in report.targets
-    )
-    note = f'<p class="note">{about_verdicts(report)}</p>'
-    return f'<section><h2>Targets</h2>{note}<table class="targets">{rows}</table></section>' if rows else ""
 
 
 def _table(table: Table) -> str:

@@ -90,7 +90,8 @@ def _standings(grouped: dict[tuple[str, str], _Runs]) -> Table:
     columns = ["problem", "algorithm", "move", "runs near", "median lost %", "most lost %", "moves past %"]
     note = (
         "Near: the estimate's true profit is within 1% of the optimum, and it keeps the limits to within 1%. "
-        "Past: over 5% past a limit, counted from the start, or from ten moves after the feed step."
+        "Past: over 5% past a limit, counted from the start, or from ten moves after the feed step. "
+        f"Of all moves, {_step_target([run for each in grouped.values() for run in each.runs]).measured}."
     )
     return Table("estimates", "The estimate after so many moves", columns, rows, note)
 

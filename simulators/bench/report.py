@@ -1,4 +1,4 @@
-"""What a suite hands back: tables, charts and targets, with no word on how they are shown."""
+"""What a suite hands back: tables and charts, with no word on how they are shown."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -51,6 +51,8 @@ class Chart:
 
 @dataclass(frozen=True)
 class Target:
+    """A figure against a fixed threshold. It goes only into SUITE-targets.csv, for scripts."""
+
     claim: str
     measured: str
     met: bool | None  # None: this run was not the whole test, so it gives no verdict
@@ -67,12 +69,6 @@ class Report:
     tables: Sequence[Table]
     charts: Sequence[Chart] = ()
     targets: Sequence[Target] = ()
-
-
-def about_verdicts(report: Report) -> str:
-    if all(target.met is not None for target in report.targets):
-        return ""
-    return "A partial run differs from the target's own test in its length, problems, runs, peers or cores."
 
 
 def judge(claim: str, measured: str, met: bool, *, whole: bool) -> Target:

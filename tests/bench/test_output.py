@@ -40,3 +40,13 @@ def test_a_narrow_terminal_cuts_no_figure(tmp_path, capsys, monkeypatch):
     output.publish("suite", Report("title", "method", [table]), ["command", "machine"], tmp_path)
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert [MARKUP, *map(str, range(100, 112))] in rows
+
+
+def test_verdicts_are_only_in_the_file_that_scripts_read(tmp_path, capsys):
+    report = Report("title", "method", [], targets=[Target("error under 1", "2", False)])
+    output.publish("suite", report, ["command", "machine"], tmp_path)
+    assert (tmp_path / "suite-targets.csv").read_text().split("\n")[:2] == [
+        "target,measured,verdict",
+        "error under 1,2,missed",
+    ]
+    assert "missed" not in capsys.readouterr().out + (tmp_path / "suite.html").read_text("utf-8")
