@@ -21,11 +21,12 @@ from rto_service.journal.format import (
     path_of,
 )
 from rto_service.journal.reader import EstimateRecord, History
+from rto_service.journal.sync import WriteAheadLog
 from rto_service.problem.definition import Observation
 from rto_service.problem.variables import Point
 
 MAX_WAITING = 100_000  # records kept while the disk is full
-FSYNC_INTERVAL = 5.0  # seconds. Moves further apart than this also survive a power cut.
+FSYNC_INTERVAL = 5.0  # seconds. A move that comes this long after the last is on the disk before it is sent.
 PRUNE_BATCH = 10_000  # rows: more than come between two checkpoints, and too few to block for long
 
 Row = tuple[str, tuple[Any, ...]]
@@ -48,6 +49,7 @@ class Journal:
                 opened.callback(_lock(self.path).close)
                 is_new = not _is_sound_history(self.path)
                 self._database = opened.enter_context(contextlib.closing(_connect(self.path)))
+                self._log = opened.enter_context(contextlib.closing(WriteAheadLog(self.path)))
                 if is_new:
                     self._database.executescript(SCHEMA)
                 (self.last_move,) = self._database.execute(
@@ -105,6 +107,9 @@ class Journal:
     def commit(self, *more: Row, durable: bool = False) -> None:
         if not (self._waiting or more):
             return
+        if not durable and (failed := self._log.error):
+            self._log.error = None
+            raise explain(failed, self.path)
         database = self._database
         try:
             if durable:
@@ -116,6 +121,8 @@ class Journal:
             self._waiting.clear()
             if durable:
                 database.execute("PRAGMA synchronous = NORMAL")
+            else:
+                self._log.sync_soon()
         except sqlite3.Error as error:
             with contextlib.suppress(sqlite3.Error):
                 database.rollback()
@@ -185,6 +192,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=0.5, isolation_level=None, check_same_thread=False)
     database.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+        "PRAGMA fullfsync = ON;"  # on macOS, fsync alone stops at the drive's cache
         "PRAGMA cache_size = -128; PRAGMA journal_size_limit = 8000000;"
         # Emptying the log waits for the disk, so loops that began together must not all do it at once.
         f"PRAGMA wal_autocheckpoint = {random.randint(500, 1000)};"

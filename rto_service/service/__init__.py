@@ -11,7 +11,7 @@ import structlog
 from rto_service.config.broker import Broker
 from rto_service.config.file import Config
 from rto_service.errors import RunError
-from rto_service.journal.format import HistoryError
+from rto_service.journal.format import HistoryError, separate_files
 from rto_service.journal.writer import HistoryInUseError, Journal
 from rto_service.logs import Throttle
 from rto_service.protocol import State
@@ -28,6 +28,7 @@ log = structlog.get_logger()
 async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.Event) -> None:
     """Runs until `stop` is set, or until no loop is left. Raises RunError if any could not run."""
     _allow_many_files()
+    separate_files(data, config.loops)
     watcher, metrics = StatusWatcher(broker, config.topics.rto_prefix), Metrics()
 
     async def run_loops() -> None:
