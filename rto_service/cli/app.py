@@ -126,6 +126,8 @@ def run(
 
     Example: rto run --plant apl
     """
+    import structlog
+
     from rto_service.config.file import load_config
     from rto_service.logs import configure_logs
     from rto_service.optimizers import ALGORITHMS
@@ -135,14 +137,15 @@ def run(
         raise UsageError("give a config file or --plant NAME; `rto init` writes a config")
     if data.exists() and not data.is_dir():
         raise UsageError(f"--data: {data} is not a folder")
+    configure_logs()
     config = load_config(
         config_file,
+        warn=lambda warning: structlog.get_logger().warning("check the config", reason=warning),
         plant=None if plant is None else topic_level(plant),
         algorithm=None if algorithm is None else choose(algorithm, ALGORITHMS, "--algorithm"),
         seed=seed,
     )
     address = config.broker.resolve(broker, config_file.parent if config_file else Path())
-    configure_logs()
     run_async(lambda stop: run_service(config, address, data, stop), duration)
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from rto_service.config.section import Section, decode_text
+from rto_service.config.encoding import decode_text
+from rto_service.config.section import Section
 from rto_service.errors import UsageError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
@@ -78,8 +79,9 @@ class BrokerConfig(Section):
             where, path = f"RTO_{key.upper()}", Path(typed)
         else:
             return None
-        if not (os.path.isfile(path) and os.access(path, os.R_OK)):  # noqa: PTH113
-            raise UsageError(f"{where}: cannot read {path}")
+        if not _is_readable(path):
+            hint = f"{typed!r}; put a path with backslashes in single quotes"
+            raise UsageError(f"{where}: cannot read {path if typed.isprintable() else hint}")
         return Path(path)
 
     def _tls(self, folder: Path) -> ssl.SSLContext:
@@ -88,6 +90,11 @@ class BrokerConfig(Section):
             context = ssl.create_default_context(cafile=ca)
         except ssl.SSLError:
             raise UsageError(f"broker.ca_file: {ca} holds no PEM certificate") from None
+        # Python 3.13 changed both defaults. Strict checks refuse a CA without a key usage, and most private
+        # CAs for MQTT have none. With a partial chain, ca_file may hold an intermediate CA.
+        context.verify_flags = (
+            context.verify_flags & ~ssl.VERIFY_X509_STRICT
+        ) | ssl.VERIFY_X509_PARTIAL_CHAIN
         if key and not cert:
             raise UsageError("broker.cert_file: a key_file needs its certificate")
         if cert:
@@ -98,6 +105,16 @@ class BrokerConfig(Section):
                     f"broker.cert_file: {cert} and its key are not a matching PEM pair"
                 ) from None
         return context
+
+
+def _is_readable(path: Path) -> bool:
+    """Opens the file, since `os.access` does not see Windows' permissions."""
+    try:
+        if is_file := path.is_file():
+            path.open("rb").close()
+    except OSError:
+        return False
+    return is_file
 
 
 def _refuse_encrypted_key() -> NoReturn:

@@ -1,7 +1,9 @@
 """A whole config, from a file or from flags."""
 
 import re
+import sys
 import tomllib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,8 +11,9 @@ from pydantic import Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from rto_service.config.broker import BrokerConfig
+from rto_service.config.encoding import UNREADABLE, decode_checked
 from rto_service.config.loop import LoopConfig
-from rto_service.config.section import KeyedError, Level, Section, Topic, decode_text
+from rto_service.config.section import KeyedError, Level, Section, Topic
 from rto_service.errors import UsageError
 from rto_service.protocol import PLANT_PREFIX, RTO_PREFIX
 
@@ -70,9 +73,19 @@ class Config(Section):
         return self
 
 
-def load_config(path: Path | None, *, plant: str | None = None, **overrides: Any) -> Config:
+def _print_warning(warning: str) -> None:
+    print(f"rto: warning: {warning}", file=sys.stderr)
+
+
+def load_config(
+    path: Path | None,
+    *,
+    plant: str | None = None,
+    warn: Callable[[str], object] = _print_warning,
+    **overrides: Any,
+) -> Config:
     """`plant` adds a loop for that plant, unless the file has one. `overrides` replace keys of every loop."""
-    tables = {} if path is None else parse_toml(_read(path), str(path))
+    tables = {} if path is None else _read(path, warn)
     loops = tables.setdefault("loops", {})
     if isinstance(loops, dict):
         entries = [(name, loop) for name, loop in loops.items() if isinstance(loop, dict)]
@@ -112,6 +125,8 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
 def _typing_hint(text: str, why: str) -> str:
     number = re.search(r"at line (\d+)", why)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if line.lstrip().startswith("```"):
+        return "; remove the lines of ``` that were copied with the text"
     if re.search("[“”‘’„]", line):
         return '; use straight quotes (")'
     if re.search("[\u00a0\u202f\u200b]", line):
@@ -123,7 +138,7 @@ def _typing_hint(text: str, why: str) -> str:
     return ""
 
 
-def _read(path: Path) -> str:
+def _read(path: Path, warn: Callable[[str], object]) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             saved = file.read(MAX_BYTES + 1)
@@ -131,7 +146,28 @@ def _read(path: Path) -> str:
         raise UsageError(f"{path}: {error.strerror}") from None
     if len(saved) > MAX_BYTES:
         raise UsageError(f"{path}: is over the limit of {MAX_BYTES:,} bytes")
-    return decode_text(saved)
+    text, assumed = decode_checked(saved)
+    if assumed is None:
+        return parse_toml(text, str(path))
+    try:
+        tables = parse_toml(text, str(path))
+    except UsageError as error:
+        raise UsageError(f"{error}\n{path}: {assumed}") from None
+    if key := next(_unreadable_keys(tables), None):
+        raise UsageError(f"{path}: {key[:200]}: holds text that cannot be read; {assumed}")
+    warn(f"{path}: {assumed}")
+    return tables
+
+
+def _unreadable_keys(tables: dict[str, Any]) -> Iterator[str]:
+    """A unit is only displayed, so the config can run without it. A name or a topic must be right."""
+    waiting = [("", tables)]
+    for prefix, table in waiting:
+        for key, value in table.items():
+            if UNREADABLE in key or (isinstance(value, str) and key != "unit" and UNREADABLE in value):
+                yield prefix + key
+            elif isinstance(value, dict):
+                waiting.append((f"{prefix}{key}.", value))
 
 
 def _describe(fault: ErrorDetails) -> str:

@@ -1,6 +1,5 @@
 """What every table of the config has in common."""
 
-import codecs
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -44,23 +43,6 @@ def prefix_flag(prefix: str) -> str:
         return exact_topic(prefix)
     except UsageError as error:
         raise UsageError(f"--prefix: {error}") from None
-
-
-def decode_text(saved: bytes) -> str:
-    """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or Windows-1252."""
-    if saved.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif saved.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in saved[:2]:
-        encoding = "utf-16-be" if saved[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = saved.decode(encoding)
-    except UnicodeDecodeError:
-        text = saved.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 Topic = Annotated[str, AfterValidator(exact_topic)]

@@ -27,7 +27,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rto_service.config.broker import Broker
-from rto_service.config.section import decode_text
+from rto_service.config.encoding import decode_text
 from rto_service.errors import RunError, UsageError
 from rto_service.monitor.board import Board
 from rto_service.monitor.plots import asset, asset_files, live_plots, to_json

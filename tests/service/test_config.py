@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rto_service.config.broker import BrokerConfig, find_broker
+from rto_service.config.encoding import decode_text
 from rto_service.config.file import load_config, parse_toml, validate
-from rto_service.config.section import decode_text
 from rto_service.errors import UsageError
 from tests.support import ROOT
 
