@@ -13,6 +13,7 @@ from typing import NamedTuple, NoReturn
 from rto_service.errors import RunError, UsageError
 
 EXIT_WITH_PARENT = "_RTO_EXIT_WITH_PARENT"  # a child with this variable exits when its standard input closes
+POLL_EVERY = 0.05  # seconds
 
 
 def free_port() -> int:
@@ -22,13 +23,19 @@ def free_port() -> int:
 
 class Child(NamedTuple):
     name: str
-    process: asyncio.subprocess.Process
+    process: subprocess.Popen[bytes]
     log: Path
+
+    async def ends(self) -> int:
+        """Polls, since the event loop that we use on Windows has no subprocesses."""
+        while (status := self.process.poll()) is None:  # noqa: ASYNC110
+            await asyncio.sleep(POLL_EVERY)
+        return status
 
     async def fails(self) -> NoReturn:
         """Waits for an exit that nobody asked for."""
-        status = await self.process.wait()
-        last_lines = "\n".join(self.log.read_text(errors="replace").strip().splitlines()[-3:])
+        status = await self.ends()
+        last_lines = "\n".join(self.log.read_text("utf-8", errors="replace").strip().splitlines()[-3:])
         if status == 2:
             raise UsageError(last_lines.removeprefix("rto-sim: ").removeprefix("rto: "))
         raise RunError(f"the {self.name} ended with status {status}\n{last_lines}".strip())
@@ -40,24 +47,27 @@ async def child(name: str, folder: Path, *command: object) -> AsyncIterator[Chil
     log = folder / f"{name}.log"
     environment = {key: value for key, value in os.environ.items() if not key.startswith("RTO_")}
     with log.open("wb") as out:
-        process = await asyncio.create_subprocess_exec(
-            *map(str, command),
+        process = subprocess.Popen(  # noqa: ASYNC220
+            list(map(str, command)),
             stdin=subprocess.PIPE,
             stdout=out,
             stderr=out,
-            env=environment | {EXIT_WITH_PARENT: "1"},
-            start_new_session=True,  # so that Ctrl-C reaches the parent alone, which stops them in order
+            env=environment | {EXIT_WITH_PARENT: "1", "PYTHONIOENCODING": "utf-8"},
+            # On Unix and on Windows: Ctrl-C reaches only the parent, which stops the children in order.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-    try:
-        yield Child(name, process, log)
-    finally:
-        with contextlib.suppress(ProcessLookupError):
+    with process:
+        started = Child(name, process, log)
+        try:
+            yield started
+        finally:
             process.terminate()
             try:
-                await asyncio.wait_for(process.wait(), 5)
-            except TimeoutError:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(started.ends(), 5)
+            finally:
                 process.kill()
-                await process.wait()
 
 
 def python_module(module: str) -> tuple[str, ...]:
@@ -68,6 +78,7 @@ def python_module(module: str) -> tuple[str, ...]:
 async def until_listening(port: int) -> None:
     while True:
         with socket.socket() as probe:
+            probe.settimeout(POLL_EVERY)  # Windows takes seconds to refuse
             if probe.connect_ex(("127.0.0.1", port)) == 0:
                 return
-        await asyncio.sleep(0.05)
+        await asyncio.sleep(POLL_EVERY)

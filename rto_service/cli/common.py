@@ -5,7 +5,6 @@ import math
 import os
 import signal
 import sys
-import threading
 import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from rto_service.children import EXIT_WITH_PARENT
+from rto_service.cli.system import exit_with_parent, new_event_loop, prepare_output, stop_signals
 from rto_service.errors import RunError, UsageError
 
 T = TypeVar("T")
@@ -68,10 +68,11 @@ def new_app(help: str) -> typer.Typer:
 def run_app(app: typer.Typer, name: str) -> None:
     """Runs a command line, and turns our errors into a message and an exit status."""
     # Our matrices are small: BLAS threads would only spin.
-    for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(threads, "1")
     if os.environ.pop(EXIT_WITH_PARENT, None):
-        threading.Thread(target=_exit_with_parent, daemon=True).start()
+        exit_with_parent()
+    prepare_output()
     try:
         app(prog_name=name)
     except (UsageError, RunError, OSError) as error:
@@ -79,13 +80,8 @@ def run_app(app: typer.Typer, name: str) -> None:
         sys.exit(2 if isinstance(error, UsageError) else 1)
 
 
-def _exit_with_parent() -> None:
-    os.read(0, 1)  # the parent holds the other end, which closes however it dies
-    os._exit(1)
-
-
 def run_async(main: Callable[[asyncio.Event], Awaitable[T]], duration: float | None = None) -> T:
-    """Runs `main(stop)`. Ctrl-C, SIGTERM, a hang-up and the end of `duration` set `stop`."""
+    """Runs `main(stop)`. A signal to stop, or the end of `duration`, sets `stop`."""
 
     async def guarded() -> T:
         loop = asyncio.get_running_loop()
@@ -101,15 +97,11 @@ def run_async(main: Callable[[asyncio.Event], Awaitable[T]], duration: float | N
             if not loop.is_closed():
                 loop.call_soon_threadsafe(stop.set)
 
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            number = getattr(signal, name, None)
-            under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
-            if number and not under_nohup:
-                signal.signal(number, on_signal)
+        for number in stop_signals():
+            signal.signal(number, on_signal)
         if duration is not None:
             loop.call_later(duration, stop.set)
         return await main(stop)
 
-    # Windows' default loop cannot watch a socket for paho.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(guarded())

@@ -36,10 +36,10 @@ ROW_VARIABLES = 6
 
 async def show(board: Board, loop: str | None = None) -> None:
     """Shows every loop, or one, on standard output until cancelled."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
     console = Console()
     if sys.stdout.isatty() and console.is_interactive:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # an escape would be wider than its column
         with Live(console=console, auto_refresh=False, vertical_overflow="crop") as live:
             while True:
                 live.update(screen(board, loop, time.time(), *console.size), refresh=True)

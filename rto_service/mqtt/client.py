@@ -5,6 +5,7 @@ import contextlib
 import logging
 import socket
 import struct
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from paho.mqtt.client import MQTTMessage
 logging.getLogger("mqtt").disabled = True
 
 QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
+NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)  # struct linger: on, for 0 s
 
 
 class Client(aiomqtt.Client):
@@ -45,7 +47,7 @@ class Client(aiomqtt.Client):
     def abort(self) -> None:
         """Closes at once, and discards unsent data: a setpoint must not arrive minutes late."""
         if self._handshake_over.is_set():
-            self.set_option(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.set_option(socket.SOL_SOCKET, socket.SO_LINGER, NO_LINGER)
             self._client._sock_close()
         for outcome in (self._connected, self._disconnected):
             if outcome.done():

@@ -1,7 +1,9 @@
 """A broker for trials and demos: amqtt, with two of its bugs worked around."""
 
 import asyncio
+import contextlib
 import logging
+import socket
 import warnings
 from typing import Any
 
@@ -45,8 +47,11 @@ async def start_broker(host: str, port: int) -> object:
         }
     )
     try:
+        # amqtt sets SO_REUSEADDR, which on Windows takes a port that is in use. This raises instead.
+        with contextlib.suppress(socket.gaierror):
+            socket.create_server((host, port)).close()
         await broker.start()
-    except BrokerError as error:
-        cause = getattr(error.__cause__, "strerror", None) or error
+    except (BrokerError, OSError) as error:
+        cause = getattr(error.__cause__ or error, "strerror", None) or error
         raise RunError(f"cannot listen on {host}:{port} ({cause}); choose another with --port") from None
     return broker

@@ -152,7 +152,7 @@ def _diagnose(error: Exception, broker: Broker) -> str:
         case ssl.SSLCertVerificationError():
             return (
                 f"the certificate of {broker} is not trusted ({error.verify_message}); "
-                "set ca_file to the CA that signed it, and use the host name that it was issued for"
+                "ca_file must hold the CA that signed it, and the URL the host name that it was issued for"
             )
         case ConnectionRefusedError():
             return f"no broker at {broker} (connection refused); is it running? `rto broker` starts one"
@@ -162,7 +162,7 @@ def _diagnose(error: Exception, broker: Broker) -> str:
             return f"no answer from the broker at {broker}; check the address, the scheme and any firewall"
         case WebsocketConnectionError():
             return f"{broker} does not speak MQTT over websockets; check the port and the path"
-        case ssl.SSLError() | ConnectionResetError() if broker.tls:
+        case ssl.SSLError() | ConnectionResetError() | ConnectionAbortedError() if broker.tls:
             return f"the TLS handshake with {broker} failed ({error}); is this its TLS port?"
         case OSError():
             return f"cannot reach the broker at {broker}: {error.strerror or error}"
