@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,14 @@ Disturbance = Callable[[float], Conditions]
 _MOVES_PER_PERIOD = 900
 
 
+class NoProductError(ValueError):
+    """The process makes nothing at this point, so it has no objective. `outputs` is what its sensors show."""
+
+    def __init__(self, why: str, outputs: Mapping[str, float]) -> None:
+        super().__init__(why)
+        self.outputs = outputs
+
+
 class Model(Protocol):
     """The balances and the economics of a process."""
 
@@ -33,7 +41,7 @@ class Model(Protocol):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reactor:
-    """A process whose profit is to be maximized. Times are in seconds."""
+    """A process with a profit to maximize, or a cost to minimize. Times are in seconds."""
 
     name: str
     summary: str
@@ -41,6 +49,7 @@ class Reactor:
     variables: tuple[Variable, ...]
     feeds: Feeds
     settling_time: float
+    goal: Literal["minimize", "maximize"] = "maximize"
     limits: Mapping[str, Limit] = field(default_factory=dict)
     # Wider bounds, where a disturbance would push the optimum out of the usual ones.
     disturbed_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -67,7 +76,7 @@ class Reactor:
         return lambda t: at_phase(self.feeds, t / seconds % 1)
 
     def evaluate(self, x: Point, conditions: Conditions) -> Answer:
-        """Profit and outputs once the reactor has settled."""
+        """The objective and the outputs once the reactor has settled."""
         return self.model.measure(self.model.steady_state(x, conditions), x, conditions)
 
     def optimum(self, conditions: Conditions) -> Optimum:
@@ -88,7 +97,7 @@ class Reactor:
             variables=self.variables,
             evaluate=lambda x, t: self.evaluate(x, disturbance(t)),
             optimum=lambda t: self.optimum(disturbance(t)),
-            goal="maximize",
+            goal=self.goal,
             limits=self.limits,
         )
 
@@ -109,8 +118,9 @@ def _best_steady_state(reactor: Reactor, conditions: Conditions) -> Optimum:
         return [100 * (margin - 1e-8) for margin in margins(reactor.limits, answer(unit))]
 
     def cost(unit: NDArray[np.float64]) -> float:
-        return -answer(unit).value / scale
+        return sign * answer(unit).value / scale
 
+    sign = -1 if reactor.goal == "maximize" else 1
     middle = np.full(len(low), 0.5)
     scale = max(abs(answer(middle).value), 1.0)
     best = minimize(

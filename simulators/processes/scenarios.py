@@ -7,10 +7,15 @@ from typing import NamedTuple
 
 
 class Conditions(NamedTuple):
-    """What the operator cannot set: the feed, and the main product's price as a multiple of the usual one."""
+    """What the operator cannot set. The prices and the strength are multiples of the usual ones."""
 
     feed: float
     price: float = 1.0
+    second_price: float = 1.0
+    # Only the evaporator has these.
+    feed_strength: float = 1.0
+    feed_warming: float = 0.0  # kelvin above the usual temperature
+    coolant_warming: float = 0.0
 
 
 @dataclass(frozen=True)
