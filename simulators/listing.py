@@ -10,12 +10,12 @@ if TYPE_CHECKING:
 
 
 def list_problems() -> None:
-    """Show the test functions, the reactors and their scenarios.
+    """Show the test functions, the processes and their scenarios.
 
     Example: rto-sim list
     """
     from simulators.problems import FUNCTIONS
-    from simulators.processes import REACTORS, SCENARIOS
+    from simulators.processes import PROCESSES, SCENARIOS
 
     _table(
         ("Function", "From", "Variables", "Target", "Time function", "Characteristics"),
@@ -34,14 +34,24 @@ def list_problems() -> None:
     print(
         "Speeds: slow (a tick in 20 evaluations), fast (a tick at each), pseudo-discrete (a jump at each).\n"
     )
-    _table(("Reactor", "Variables", "Limits", "Characteristics"), map(_reactor_row, REACTORS.values()))
+    _table(
+        ("Process", "Variables", "Limits", "Feed", "Prices", "Characteristics"),
+        map(_process_row, PROCESSES.values()),
+    )
     _table(("Scenario", "Disturbance"), ((name, scenario.summary) for name, scenario in SCENARIOS.items()))
 
 
-def _reactor_row(reactor: "Reactor") -> Sequence[str]:
+def _process_row(reactor: "Reactor") -> Sequence[str]:
     variables = ", ".join(f"{v.name} {v.low:g}..{v.high:g} {v.unit}" for v in reactor.variables)
-    limits = ", ".join(f"{name} <= {limit.max:g}" for name, limit in reactor.limits.items())
-    return reactor.name, variables, limits or "none", reactor.summary
+    limits = ", ".join(
+        f"{name} {sign} {level:g}"
+        for name, limit in reactor.limits.items()
+        for sign, level in ((">=", limit.min), ("<=", limit.max))
+        if level is not None
+    )
+    usual = reactor.disturbance("steady")(0)
+    feeds, prices = ", ".join(reactor.model.feeds(usual)), ", ".join(reactor.model.prices(usual))
+    return reactor.name, variables, limits or "none", feeds, prices, reactor.summary
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -61,6 +61,7 @@ class Problem:
     optimum: Callable[[float], Optimum] | None = None
     goal: Literal["minimize", "maximize"] = "minimize"
     limits: Mapping[str, Limit] = field(default_factory=dict)
+    prices: Callable[[float], Mapping[str, float]] | None = None  # known exactly, unlike an output
 
 
 def margins(limits: Mapping[str, Limit], answer: Answer) -> list[float]:

@@ -38,8 +38,14 @@ class Economou:
 
     def measure(self, state: State, x: Point, conditions: Conditions) -> Answer:
         a, b, kelvin = state
-        profit = conditions.price * 2.009 * b - (0.001657 * x[0]) ** 2
+        profit = self.prices(conditions)["price_B"] * b - (0.001657 * x[0]) ** 2
         return Answer(profit, {"C_A": a, "C_B": b, "T": kelvin, "C_A_in": conditions.feed})
+
+    def feeds(self, conditions: Conditions) -> dict[str, float]:
+        return {"C_A_in": conditions.feed}
+
+    def prices(self, conditions: Conditions) -> dict[str, float]:
+        return {"price_B": conditions.price * 2.009}
 
 
 CSTR = Reactor(
@@ -47,6 +53,7 @@ CSTR = Reactor(
     summary="one reversible, exothermic reaction",
     model=Economou(),
     variables=(Variable("T_in", 350, 480, start=390, unit="K"),),
-    feeds=Feeds(nominal=1.0, low=0.6, between=0.8, high=1.0),
+    feeds=Feeds(nominal=1.0, low=0.6, between=0.8, high=1.0, highest=1.0),
     settling_time=230,
+    sensor_noise={"C_A": 0.001, "C_B": 0.001, "C_A_in": 0.001, "T": 0.1, "profit": 0.002},
 )

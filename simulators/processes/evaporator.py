@@ -5,6 +5,7 @@ F3 (kg/min), the steam pressure P100 (kPa) and the cooling water F200 (kg/min). 
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from simulators.problem import Answer, Limit, Point, Variable
@@ -33,16 +34,17 @@ def steady_outputs(
 ) -> dict[str, float]:
     """Every measurement at steady state. Raises NoProductError where the evaporator runs dry."""
     x = (f3, p100, f200)
-    return _outputs(_steady_state(x, disturbances), x, disturbances)
+    outputs = _outputs(_steady_state(x, disturbances), x, disturbances)
+    _check_product(outputs)
+    return outputs
 
 
 class Evaporator:
     def derivatives(self, state: State, x: Point, conditions: Conditions) -> State:
         d = _disturbances(conditions)
         flows = _flows(state, x, d)
-        product = max(flows["F2"], 0.0)  # the level controller can only close its valve
         return (
-            (d.F1 * d.X1 - product * state[0]) / _HOLDUP_KG / 60,
+            (d.F1 * d.X1 - flows["F2"] * state[0]) / _HOLDUP_KG / 60,
             (flows["F4"] - flows["F5"]) / _KG_PER_KPA / 60,
         )
 
@@ -58,6 +60,9 @@ class Evaporator:
             + _PUMPING_PRICE * (outputs["F2"] + x[0])
         )
         return Answer(cost, outputs)
+
+    def feeds(self, conditions: Conditions) -> dict[str, float]:
+        return _disturbances(conditions)._asdict()
 
     def prices(self, conditions: Conditions) -> dict[str, float]:
         return {
@@ -90,17 +95,19 @@ def _flows(state: State, x: Point, d: Disturbances) -> dict[str, float]:
     heating = 0.16 * (d.F1 + f3) * (_steam_temperature(p100) - t2)
     f4 = (heating - 0.07 * d.F1 * (t2 - d.T1)) / _LATENT_HEAT
     f5 = _condenser_kw_per_kelvin(f200) * (t3 - d.T200) / _LATENT_HEAT
-    return {"F2": d.F1 - f4, "F4": f4, "F5": f5, "F100": heating / 36.6, "T2": t2, "T3": t3}
+    f2 = max(d.F1 - f4, 0.0)  # the level controller can do no more than close its valve
+    return {"F2": f2, "F4": f4, "F5": f5, "F100": heating / 36.6, "T2": t2, "T3": t3}
 
 
 def _outputs(state: State, x: Point, d: Disturbances) -> dict[str, float]:
-    flows = _flows(state, x, d)
-    outputs = {"X2": state[0], "P2": state[1], **flows, **d._asdict()}
-    # The balances let F2 approach 0 with ever more solids in it, but at 100% no liquid is left.
-    if flows["F2"] <= 0 or state[0] >= 100:
+    return {"X2": state[0], "P2": state[1], **_flows(state, x, d), **d._asdict()}
+
+
+def _check_product(outputs: Mapping[str, float]) -> None:
+    """The balances let F2 approach 0 with ever more solids in it, but at 100% no liquid is left."""
+    if outputs["X2"] >= 100:
         why = "the evaporator runs dry, so F2 falls to 0; lower F3, P100 or F200"
-        raise NoProductError(why, outputs | {"X2": math.nan, "F2": 0.0})
-    return outputs
+        raise NoProductError(why, {**outputs, "X2": math.nan, "F2": 0.0})
 
 
 def _steady_state(x: Point, d: Disturbances) -> State:
@@ -128,8 +135,14 @@ EVAPORATOR = Reactor(
         Variable("P100", 180, 400, start=280, unit="kPa"),
         Variable("F200", 100, 400, start=300, unit="kg/min"),
     ),
-    feeds=Feeds(nominal=10.0, low=9.0, between=9.5, high=10.5),
+    feeds=Feeds(nominal=10.0, low=9.0, between=9.5, high=10.5, highest=10.5),
     settling_time=14_400,
     goal="minimize",
     limits={"X2": Limit(min=35), "P2": Limit(min=40, max=80)},
+    check_product=_check_product,
+    sensor_noise={
+        **dict.fromkeys(("X2", "P2", "T1", "T2", "T3", "T200"), 0.1),
+        **dict.fromkeys(("F1", "X1", "F2", "F4", "F5", "F100"), 0.01),
+        "cost": 6.0,
+    },
 )

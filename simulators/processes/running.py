@@ -17,7 +17,7 @@ class RunningReactor:
     def __init__(self, reactor: Reactor, disturbance: Disturbance) -> None:
         self.reactor = reactor
         self.setpoints = reactor.start
-        self._disturbance = disturbance
+        self.disturbance = disturbance
         self._t = 0.0
         self._state = reactor.model.steady_state(self.setpoints, disturbance(0))
 
@@ -29,12 +29,12 @@ class RunningReactor:
 
     def measure(self, t: float) -> Answer:
         self._run_until(t)
-        return self.reactor.model.measure(self._state, self.setpoints, self._disturbance(t))
+        return self.reactor.read_sensors(self._state, self.setpoints, self.disturbance(t))
 
     def _run_until(self, t: float) -> None:
         seconds = min(t - self._t, _MEMORY * self.reactor.settling_time)
         steps = math.ceil(seconds / (_STEP * self.reactor.settling_time))
         for left in range(steps, 0, -1):
-            conditions = self._disturbance(t - (left - 0.5) * seconds / steps)
+            conditions = self.disturbance(t - (left - 0.5) * seconds / steps)
             self._state = self.reactor.advance(self._state, self.setpoints, conditions, seconds / steps)
         self._t = t

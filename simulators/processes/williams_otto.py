@@ -64,9 +64,16 @@ class WilliamsOtto:
 
     def measure(self, state: State, x: Point, conditions: Conditions) -> Answer:
         outputs = dict(zip(_FRACTIONS, state, strict=True), F_A=conditions.feed)
-        worth = conditions.price * self.price_p * outputs["x_P"] + self.price_e * outputs["x_E"]
-        profit = (conditions.feed + x[0]) * worth - self.cost_a * conditions.feed - self.cost_b * x[0]
+        prices = self.prices(conditions)
+        worth = prices["price_P"] * outputs["x_P"] + self.price_e * outputs["x_E"]
+        profit = (conditions.feed + x[0]) * worth - self.cost_a * conditions.feed - prices["price_B"] * x[0]
         return Answer(profit, outputs)
+
+    def feeds(self, conditions: Conditions) -> dict[str, float]:
+        return {"F_A": conditions.feed}
+
+    def prices(self, conditions: Conditions) -> dict[str, float]:
+        return {"price_P": conditions.price * self.price_p, "price_B": conditions.second_price * self.cost_b}
 
 
 def _rate_constants(celsius: float) -> tuple[float, float, float]:
@@ -78,7 +85,8 @@ def _rate_constants(celsius: float) -> tuple[float, float, float]:
     )
 
 
-_FEEDS = Feeds(nominal=1.8275, low=1.4, between=1.5, high=1.9)
+_FEEDS = Feeds(nominal=1.8275, low=1.4, between=1.5, high=1.9, highest=2.15)
+_SENSOR_NOISE = {**dict.fromkeys(_FRACTIONS, 0.0002), "F_A": 0.002, "profit": 1.5}
 
 WILLIAMS_OTTO = Reactor(
     name="williams-otto",
@@ -87,6 +95,7 @@ WILLIAMS_OTTO = Reactor(
     variables=(Variable("F_B", 3, 6, start=4, unit="kg/s"), Variable("T", 70, 100, start=80, unit="°C")),
     feeds=_FEEDS,
     settling_time=1800,
+    sensor_noise=_SENSOR_NOISE,
 )
 
 WILLIAMS_OTTO_LIMITS = Reactor(
@@ -96,6 +105,7 @@ WILLIAMS_OTTO_LIMITS = Reactor(
     variables=(Variable("F_B", 4, 7, start=6.9, unit="kg/s"), Variable("T", 70, 100, start=83, unit="°C")),
     feeds=_FEEDS,
     settling_time=1800,
+    sensor_noise=_SENSOR_NOISE,
     limits={"x_A": Limit(max=0.12), "x_G": Limit(max=0.08)},
     disturbed_bounds={"F_B": (2, 7)},
 )

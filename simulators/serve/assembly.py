@@ -1,8 +1,10 @@
 """From the flags of `rto-sim serve` to a server, refusing those that do not go together."""
 
+import math
 import random
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING
 
 from rto_service.config.broker import Broker
 from rto_service.config.section import prefix_flag
@@ -12,6 +14,7 @@ from rto_service.protocol import PlantInfo, PlantTopics
 from simulators.problem import Problem
 from simulators.problems import SPEEDS, rounds, times
 from simulators.serve.clocks import Clock, EvaluationClock, WallClock
+from simulators.serve.conditions import ConditionsPublisher
 from simulators.serve.faults import Faults, Noise
 from simulators.serve.outbox import Outbox
 from simulators.serve.presence import Alone, Pool, Presence
@@ -21,6 +24,9 @@ from simulators.serve.server import Link, Server
 from simulators.serve.subjects import find_subject
 from simulators.serve.tags_link import TagsLink
 from simulators.serve.truth import TruthPublisher
+
+if TYPE_CHECKING:
+    from simulators.processes import Reactor
 
 MAX_SPEED = 1e9
 
@@ -39,6 +45,7 @@ class Options:
     seed: int | None
     max_in_flight: int | None
     shared: bool
+    sensor_noise: float = 0.0
 
 
 def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> Server:
@@ -48,15 +55,32 @@ def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> 
     name = topic_level(options.problem.rpartition(":")[2].strip() if options.name is None else options.name)
     root, topics = f"{prefix_flag(options.prefix)}/{name}", PlantTopics.of(name, options.prefix)
     outbox = Outbox(name, faults)
+    on_tags = choose(options.link, ("query", "tags"), "link") == "tags"
+    conditions = None
+    if running:
+        noise = _with_sensors(noise, running.reactor, options.sensor_noise)
+        conditions = ConditionsPublisher(
+            root=root,
+            running=running,
+            clock=clock,
+            noise=replace(noise, rng=private_rng(options.seed, "feed noise")),
+            outbox=Outbox(name, replace(faults, rng=private_rng(options.seed, "feed faults"))),
+            scanned=on_tags,
+        )
+    elif options.sensor_noise:
+        raise UsageError("--sensor-noise is for a reactor or the evaporator; use --noise or --output-noise")
     link: Link
     presence: Presence = Alone(topics.status)
-    if choose(options.link, ("query", "tags"), "link") == "tags":
+    if on_tags:
         if running is None or options.shared or options.max_in_flight:
-            raise UsageError("--link tags is for a reactor, without --shared or --max-in-flight")
-        link = TagsLink(root, running, _by_the_wall(clock, "--link tags"), noise, outbox)
+            raise UsageError(
+                "--link tags is for a reactor or the evaporator, without --shared or --max-in-flight"
+            )
+        link = TagsLink(root, running, _by_the_wall(clock, "--link tags"), noise, outbox, conditions)
     else:
         subscription = f"$share/rto-sim/{topics.query}" if options.shared else topics.query
-        link = QueryLink(subscription, topics.reply, Responder(problem, clock, noise), runner, outbox)
+        responder = Responder(problem, clock, noise)
+        link = QueryLink(subscription, topics.reply, responder, runner, outbox, conditions)
     if options.shared:
         presence = Pool(root, _by_the_wall(clock, "--shared"))
     return Server(
@@ -67,12 +91,20 @@ def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> 
         presence=presence,
         truth=TruthPublisher(topics.truth, problem, clock, runner, outbox),
         outbox=outbox,
+        conditions=conditions,
     )
 
 
 def private_rng(seed: int | None, purpose: str) -> random.Random:
     """One stream for each purpose, so that adding faults leaves a seed's noise as it was."""
     return random.Random(None if seed is None else f"{purpose} {seed}")
+
+
+def _with_sensors(noise: Noise, reactor: "Reactor", factor: float) -> Noise:
+    if not factor:
+        return noise
+    sensors = {name: factor * usual for name, usual in reactor.sensor_noise.items()}
+    return replace(noise, value=math.hypot(noise.value, sensors[reactor.objective_name]), sensors=sensors)
 
 
 def _clock(options: Options) -> Clock:

@@ -28,6 +28,13 @@ def _seconds(help: str) -> Any:
     return typer.Option(metavar="SECONDS", callback=_up_to(1e6, "seconds"), help=help)
 
 
+SENSOR_NOISE = typer.Option(
+    metavar="FACTOR",
+    callback=_up_to(1000, "a number"),
+    help="Noise on each of a process's measurements; 1 is that of usual instruments.",
+)
+
+
 def serve(
     problem: Annotated[
         str, typer.Argument(metavar="PROBLEM", help="A name from `rto-sim list`, or my_module:my_problem.")
@@ -39,20 +46,20 @@ def serve(
     prefix: Annotated[str, typer.Option(metavar="TOPIC", help="The prefix of the plant's topics.")] = "plant",
     link: Annotated[
         str,
-        typer.Option(metavar="query|tags", help="Answer queries, or run a reactor on setpoints and tags."),
+        typer.Option(metavar="query|tags", help="Answer queries, or run a process on setpoints and tags."),
     ] = "query",
     speed: Annotated[
         str | None,
         typer.Option(
             metavar="S",
-            help="Ticks (a reactor's seconds) per second, 1 by default; or slow, fast or pseudo-discrete, "
+            help="Ticks (a process's seconds) per second, 1 by default; or slow, fast or pseudo-discrete, "
             "which go by evaluations.",
         ),
     ] = None,
     round: Annotated[int | None, typer.Option(metavar="N", min=1, help="A tick every N evaluations.")] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Let time take fractions of a tick.")] = False,
     scenario: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A reactor's disturbance; see `rto-sim list`.")
+        str | None, typer.Option(metavar="NAME", help="A process's disturbance; see `rto-sim list`.")
     ] = None,
     period: Annotated[
         int | None, typer.Option(metavar="TICKS", min=1, help="How often the scenario repeats.")
@@ -62,6 +69,7 @@ def serve(
         typer.Option(metavar="SD", callback=_up_to(1e100, "a number"), help="Noise on the objective."),
     ] = 0.0,
     output_noise: Annotated[float, _share("Noise on each output: its SD over the output's size.")] = 0.0,
+    sensor_noise: Annotated[float, SENSOR_NOISE] = 0.0,
     latency: Annotated[float, _seconds("How long each reply takes. Replies overlap.")] = 0.0,
     drop: Annotated[float, _share("Lose this share of the replies or tags.")] = 0.0,
     delay: Annotated[float, _share("Hold this share back, by --delay-seconds.")] = 0.0,
@@ -77,12 +85,13 @@ def serve(
     ] = False,
     duration: DurationOption = None,
 ) -> None:
-    """Run a test function, a reactor or your own function as an MQTT plant.
+    """Run a test function, a process or your own function as an MQTT plant.
 
     \b
     Examples:
       rto-sim serve APL --speed 0.5 --smooth --noise 0.1
       rto-sim serve williams-otto --link tags --speed 2000 --scenario feed-steps
+      rto-sim serve evaporator --link tags --speed 20000 --scenario random-both --sensor-noise 1
       rto-sim serve my_module:my_problem --shared --max-in-flight 4
     """
     from rto_service.config.broker import find_broker
@@ -103,6 +112,7 @@ def serve(
         seed=seed,
         max_in_flight=max_in_flight,
         shared=shared,
+        sensor_noise=sensor_noise,
     )
     noises = Noise(private_rng(seed, "noise"), noise, output_noise)
     faults = Faults(private_rng(seed, "faults"), latency, drop, delay, delay_seconds, repeat, corrupt)

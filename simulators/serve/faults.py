@@ -1,25 +1,34 @@
 """What stands between a true answer and its reader: noise, latency and a faulty link."""
 
 import random
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from simulators.problem import Answer
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Standard deviations: the objective's in its own units, each output's as a share of its size."""
+    """Standard deviations: the objective's in its own units, each output's as a share of its size.
+
+    `sensors` adds to the named outputs, in their own units.
+    """
 
     rng: random.Random
     value: float = 0.0
     outputs: float = 0.0
+    sensors: Mapping[str, float] = field(default_factory=dict)
 
     def add(self, answer: Answer) -> Answer:
         outputs = answer.outputs
-        if self.outputs:
-            outputs = {name: output * self.rng.gauss(1, self.outputs) for name, output in outputs.items()}
+        if self.outputs or self.sensors:
+            outputs = {name: self.measure(name, output) for name, output in outputs.items()}
         return Answer(self.rng.gauss(answer.value, self.value) if self.value else answer.value, outputs)
+
+    def measure(self, name: str, output: float) -> float:
+        if self.outputs:
+            output *= self.rng.gauss(1, self.outputs)
+        return self.rng.gauss(output, self.sensors[name]) if name in self.sensors else output
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,9 @@ class Outbox:
             else:
                 self._publish(topic, sent)
 
+    def send_tag(self, topic: str, value: float) -> None:
+        self.send(topic, repr(float(value)).encode(), _corrupted_tags)
+
     def warn(self, event: str, why: str) -> None:
         """At most one line a minute for each kind of event."""
         if count := self._throttle.admit(event, time.monotonic()):
@@ -35,3 +38,7 @@ class Outbox:
     def _publish(self, topic: str, payload: bytes) -> None:
         if self.session:
             self.session.publish(topic, payload)
+
+
+def _corrupted_tags(payload: bytes) -> list[bytes]:
+    return [b"nan", b"None", b"unavailable", b"\xff" + payload]

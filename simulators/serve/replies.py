@@ -41,7 +41,8 @@ class Responder:
         t = self._clock.now()
         self._clock.count_evaluation()
         answer = self._noise.add(self._evaluate(query.id, [query.x[name] for name in self._variables], t))
-        return Reply(id=query.id, value=answer.value, outputs=dict(answer.outputs) or None, t=t).encode()
+        outputs = {**answer.outputs, **(self._problem.prices(t) if self._problem.prices else {})}
+        return Reply(id=query.id, value=answer.value, outputs=outputs or None, t=t).encode()
 
     def _fault_in(self, x: Mapping[str, float]) -> str | None:
         for name, value in x.items():

@@ -1,4 +1,4 @@
-"""Keeps a plant on the broker: its info, its status and its true optimum, around one link."""
+"""Keeps a plant on the broker: its info, its status, its conditions and its true optimum, around one link."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,7 @@ from rto_service.config.broker import Broker
 from rto_service.mqtt import BrokerError, Incoming, Session, stay_connected
 from rto_service.protocol import PlantInfo, PlantTopics
 from rto_service.tasks import first_of
+from simulators.serve.conditions import ConditionsPublisher
 from simulators.serve.outbox import Outbox
 from simulators.serve.presence import LOST, OFFLINE, ONLINE, Presence
 from simulators.serve.truth import TruthPublisher
@@ -32,6 +33,7 @@ class Server:
     presence: Presence
     truth: TruthPublisher
     outbox: Outbox
+    conditions: ConditionsPublisher | None = None
     _online: bool = field(default=False, init=False)
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -52,7 +54,8 @@ class Server:
             session.publish(self.topics.status, ONLINE, retain=True)
             self._online = True
             self.outbox.log.info("serving", broker=str(self.broker), info=self.topics.info)
-            await first_of(self.link.run(session), self.truth.publish(session))
+            conditions = [self.conditions.publish(session)] if self.conditions else []
+            await first_of(*conditions, self.link.run(session), self.truth.publish(session))
         finally:
             self._online = False
             await self._say_goodbye(session)

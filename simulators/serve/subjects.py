@@ -1,4 +1,4 @@
-"""What a name on the command line stands for: a test function, a reactor, or a user's own function."""
+"""What a name on the command line stands for: a test function, a process, or a user's own function."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Subject(NamedTuple):
-    """Only a reactor can also run, as a tags plant."""
+    """Only a process can also run, as a tags plant."""
 
     problem: Problem
     runner: Runner
@@ -26,16 +26,16 @@ def find_subject(name: str, scenario: str | None, period: float | None) -> Subje
     if function is None and ":" not in name:
         return _reactor(name, scenario or "steady", period)
     if scenario or period:
-        raise UsageError(f"--scenario and --period are for a reactor, which {name} is not")
+        raise UsageError(f"--scenario and --period are for a reactor or the evaporator, which {name} is not")
     return Subject(function.problem(), Inline()) if function else Subject(load_problem(name), OneThread())
 
 
 def _reactor(name: str, scenario: str, period: float | None) -> Subject:
-    # Imported late, since scipy is most of a simulator's start-up time and only reactors need it.
-    from simulators.processes import REACTORS, SCENARIOS
+    # Imported late, since scipy is most of a simulator's start-up time and only processes need it.
+    from simulators.processes import PROCESSES, SCENARIOS
     from simulators.processes.running import RunningReactor
 
-    reactor = REACTORS[choose(name, [*FUNCTIONS, *REACTORS], "problem")]
+    reactor = PROCESSES[choose(name, [*FUNCTIONS, *PROCESSES], "problem")]
     if choose(scenario, SCENARIOS, "scenario") != "steady":
         reactor = reactor.with_bounds(**reactor.disturbed_bounds)
     disturbance = reactor.disturbance(scenario, period)

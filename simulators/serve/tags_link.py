@@ -1,4 +1,4 @@
-"""A reactor as a control system shows it: setpoints in, readbacks and measurements out, all bare numbers."""
+"""A process as a control system shows it: setpoints in, readbacks and measurements out, all bare numbers."""
 
 import asyncio
 import math
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from rto_service.mqtt import Incoming, Session
 from simulators.serve.clocks import WallClock
+from simulators.serve.conditions import ConditionsPublisher
 from simulators.serve.faults import Noise
 from simulators.serve.outbox import Outbox
 
@@ -26,6 +27,7 @@ class TagsLink:
     clock: WallClock
     noise: Noise
     outbox: Outbox
+    conditions: ConditionsPublisher | None = None
 
     async def listen(self, session: Session) -> None:
         for axis, variable in enumerate(self.running.reactor.variables):
@@ -43,13 +45,15 @@ class TagsLink:
 
     def _scan(self) -> None:
         answer = self.noise.add(self.running.measure(self.clock.exact()))
+        if self.conditions:  # a new price goes out before the first profit that it has changed
+            self.conditions.send_changes()
         for variable, setpoint in zip(self.running.reactor.variables, self.running.setpoints, strict=True):
             self._send(f"readback/{variable.name}", setpoint)
-        for name, value in (*answer.outputs.items(), ("profit", answer.value)):
+        for name, value in self.running.reactor.tags(answer).items():
             self._send(f"tag/{name}", value)
 
     def _send(self, leaf: str, value: float) -> None:
-        self.outbox.send(f"{self.root}/{leaf}", repr(float(value)).encode(), _corrupted_tags)
+        self.outbox.send_tag(f"{self.root}/{leaf}", value)
 
     def _on_set(self, axis: int, message: Incoming) -> None:
         if message.retained or not message.payload:
@@ -68,7 +72,3 @@ def _number(payload: bytes) -> float:
         return float(payload.strip().strip(b'"'))
     except ValueError:
         return math.nan
-
-
-def _corrupted_tags(payload: bytes) -> list[bytes]:
-    return [b"nan", b"None", b"unavailable", b"\xff" + payload]

@@ -1,6 +1,7 @@
 import itertools
 import re
 import signal
+import statistics
 
 import pytest
 
@@ -120,6 +121,39 @@ def test_a_tags_reactor_takes_setpoints_and_settles(mosquitto, serve, listen):
     assert tags == {"x_A", "x_B", "x_C", "x_E", "x_G", "x_P", "F_A", "profit"}
     assert simulator.stop() == 0
     reaches(probe, "r", "offline")
+
+
+def test_on_the_query_link_the_feed_and_prices_follow_each_step(mosquitto, serve, listen):
+    probe = listen(mosquitto)
+    serve(mosquitto, "evaporator --name e --scenario random-both --round 1 --period 40")
+    assert probe.wait("plant/e/info")["goal"] == "minimize"
+    wait_for(lambda: probe.messages("plant/e/tag/F1")[:3] == [10] * 3, "a stream of the feed")
+    wait_for(lambda: probe.messages("plant/e/parameter/price_steam")[:2] == [600] * 2, "a repeated price")
+    assert "runs dry" in ask(probe, "e", {"F3": 60, "P100": 400, "F200": 400})["error"]
+    # All at once, so that a step lasts far less than the time between two messages of the stream.
+    ids = [send(probe, "e", {"F3": 50, "P100": 280, "F200": 300}) for _ in range(10)]
+    outputs = [reply["outputs"] for reply in replies(probe, "e", ids)]
+    for topic in ("tag/F1", "tag/T200", "parameter/price_steam", "parameter/price_water"):
+        steps = {each[topic.partition("/")[2]] for each in outputs}
+        assert len(steps) > 5
+        assert steps <= set(probe.messages(f"plant/e/{topic}"))
+    latecomer = listen(mosquitto)
+    latecomer.wait("plant/e/tag/F1")
+    retained = {seen.topic.removeprefix("plant/e/") for seen in latecomer.seen[:] if seen.retained}
+    assert retained == {"info", "status", "truth", "parameter/price_steam", "parameter/price_water"}
+
+
+def test_on_the_tags_link_measurements_are_noisy_and_prices_exact(mosquitto, serve, listen):
+    probe = listen(mosquitto)
+    flags = "--link tags --speed 100000 --scenario price-steps --period 60000 --sensor-noise 1 --seed 1"
+    serve(mosquitto, f"evaporator --name e {flags}")
+    wait_for(lambda: set(probe.messages("plant/e/parameter/price_steam")) == {600, 720, 480}, "three prices")
+    wait_for(lambda: len(probe.messages("plant/e/tag/cost")) > 50, "many scans")
+    assert probe.messages("plant/e/readback/F3")[-1] == 50
+    for name, mean, sd in (("X2", 44.661, 0.1), ("F1", 10, 0.01)):
+        values = probe.messages(f"plant/e/tag/{name}")
+        assert statistics.mean(values) == pytest.approx(mean, abs=sd)
+        assert statistics.stdev(values) == pytest.approx(sd, rel=0.4)
 
 
 def test_the_documented_function_is_served_from_the_current_folder(mosquitto, serve, listen, tmp_path):

@@ -88,3 +88,17 @@ def test_a_scenario_runs_through_its_conditions_and_repeats(scenario, feeds, pri
     quarters = [PLAIN.disturbance(scenario, period=400)(t) for t in range(0, 401, 100)]
     assert [conditions.feed for conditions in quarters] == pytest.approx(feeds)
     assert [conditions.price for conditions in quarters] == prices
+
+
+@pytest.mark.parametrize(
+    ("scenario", "feed", "prices"),
+    [("random-feed", True, False), ("random-prices", False, True), ("random-both", True, True)],
+)
+def test_a_random_scenario_steps_every_five_moves_within_its_ranges(scenario, feed, prices):
+    moves = [PLAIN.disturbance(scenario)(k * PLAIN.settling_time) for k in range(400)]
+    assert {len(list(same)) for _, same in itertools.groupby(moves)} == {5}
+    assert (moves[0], moves[:200]) == (NOMINAL, moves[200:])
+    assert all(
+        1.4 <= c.feed <= 2.15 and 0.85 <= c.price <= 1.3 and 0.85 <= c.second_price <= 1.3 for c in moves
+    )
+    assert [len({c[field] for c in moves}) > 1 for field in range(3)] == [feed, prices, prices]

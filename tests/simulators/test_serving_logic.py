@@ -3,6 +3,7 @@ import math
 import random
 import statistics
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -13,7 +14,9 @@ from simulators.problems import FUNCTIONS, rounds
 from simulators.processes import REACTORS, Conditions
 from simulators.processes.running import RunningReactor
 from simulators.serve.clocks import EvaluationClock, WallClock
+from simulators.serve.conditions import ConditionsPublisher
 from simulators.serve.faults import Faults, Noise
+from simulators.serve.outbox import Outbox
 from simulators.serve.replies import NoAnswerError, Responder, corrupted_replies
 
 NOON = 1_800_014_400  # 2027-01-15T12:00:00Z
@@ -156,6 +159,30 @@ def test_a_running_reactor_meets_a_feed_step_however_rarely_it_is_looked_at():
     watched = [often.measure(t) for t in range(0, 9901, 100)][-1]
     assert watched.outputs["F_A"] == 1.9
     assert rarely.measure(9900).outputs == pytest.approx(watched.outputs, rel=1e-4)
+
+
+def test_a_step_of_the_feed_is_sent_between_two_scans_but_a_slow_change_is_not():
+    sent, seconds, feeds = [], 0, [1.8, 1.8, 1.801, 1.802, 1.5, 1.5]
+    outbox = Outbox("r", Faults(random.Random(0)))
+    outbox.session = SimpleNamespace(
+        publish=lambda topic, payload, retain=False: sent.append((topic, payload))
+    )
+    conditions = ConditionsPublisher(
+        root="r",
+        running=RunningReactor(REACTORS["williams-otto"], lambda t: Conditions(feeds[int(t)])),
+        clock=WallClock(1, False, lambda: seconds),
+        noise=Noise(random.Random(0)),
+        outbox=outbox,
+        scanned=True,
+    )
+    while seconds < len(feeds):
+        conditions.send_changes()
+        seconds += 1
+    assert sent == [
+        ("r/parameter/price_P", b"1143.38"),
+        ("r/parameter/price_B", b"114.34"),
+        ("r/tag/F_A", b"1.5"),
+    ]
 
 
 def test_a_setpoint_stops_at_the_end_of_its_range():
