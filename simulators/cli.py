@@ -2,12 +2,14 @@
 
 from rto_service.cli.common import new_app, run_app
 from simulators.bench.command import bench
+from simulators.export import history
 from simulators.listing import list_problems
 from simulators.serve.command import serve
 
 app = new_app("Simulated plants for rto, and its benchmarks.\n\nExample: rto-sim serve APL --speed 0.5")
 app.command("list")(list_problems)
 app.command()(serve)
+app.command()(history)
 app.command()(bench)
 
 

@@ -8,7 +8,7 @@ import structlog
 
 from simulators.cli import main
 from simulators.problems import FUNCTIONS
-from simulators.processes import REACTORS, SCENARIOS
+from simulators.processes import PROCESSES, SCENARIOS
 from tests.support import free_port
 
 
@@ -34,14 +34,14 @@ def test_list_shows_every_problem_and_marks_ours(rto_sim):
     status, output = rto_sim("list")
     rows = {line.split()[0]: line for line in output.splitlines() if line.strip()}
     assert status == 0
-    assert rows.keys() >= {*FUNCTIONS, *REACTORS, *SCENARIOS}
+    assert rows.keys() >= {*FUNCTIONS, *PROCESSES, *SCENARIOS}
     for name, function in FUNCTIONS.items():
         assert rows[name].split()[1] == ("ours" if function.ours else "paper")
         for text in (function.target, str(function.time_function), function.characteristics):
             assert text in rows[name]
 
 
-@pytest.mark.parametrize("command", ["", "list", "serve"])
+@pytest.mark.parametrize("command", ["", "list", "serve", "history"])
 def test_each_help_has_an_example(rto_sim, command):
     status, output = rto_sim(f"{command} --help")
     assert status == 0
@@ -65,6 +65,7 @@ def test_each_help_has_an_example(rto_sim, command):
         ("APL --prefix a/#", "--prefix"),
         ("APL --link tags", "--link tags is for a reactor"),
         ("APL --scenario feed-steps", "are for a reactor"),
+        ("APL --sensor-noise 1", "use --noise or --output-noise"),
         ("APL --shared --speed fast", "--shared runs by the wall clock"),
         ("APL --broker localhost", "mqtt://host:1883"),
         ("cstr --link tag", "did you mean 'tags'"),
@@ -99,6 +100,29 @@ def test_a_wrong_call_exits_with_2_and_names_the_cause(rto_sim, line, cause):
 def test_a_mistake_in_a_users_module_is_named(rto_sim, tmp_path, source, cause):
     (tmp_path / "mine.py").write_text(f"from simulators import plant\n{source}\n")
     status, output = rto_sim("serve mine:cost --duration 1")
+    assert status == 2
+    assert cause in output
+
+
+def test_history_writes_a_csv_that_ends_when_asked(rto_sim):
+    status, output = rto_sim("history CSTR --days 0.5 --every 3600 --end 2026-03-09T13:00+01:00")
+    header, *rows = output.splitlines()
+    assert (status, header, len(rows)) == (0, "time,T_in,C_A,C_B,T,C_A_in,profit,price_B", 12)
+    assert rows[0].startswith("2026-03-09T00:00:00Z,390,")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("evaporater", "did you mean 'evaporator'"),
+        ("cstr --days nan", "--days"),
+        ("cstr --every 0", "--every"),
+        ("cstr --end yesterday", "not a time like"),
+        ("cstr --end 0001-01-02", "--end"),
+    ],
+)
+def test_a_wrong_call_of_history_names_the_cause(rto_sim, line, cause):
+    status, output = rto_sim(f"history {line}")
     assert status == 2
     assert cause in output
 
