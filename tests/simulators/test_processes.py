@@ -1,10 +1,13 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
 
+from rto_service.problem.formula import Formula
 from simulators.problem import margins
-from simulators.processes import REACTORS, SCENARIOS, Conditions
+from simulators.processes import PROCESSES, REACTORS, SCENARIOS, Conditions
+from tests.support import ROOT
 
 PLAIN, LIMITED, CSTR = REACTORS.values()
 WIDENED = LIMITED.with_bounds(**LIMITED.disturbed_bounds)
@@ -102,3 +105,14 @@ def test_a_random_scenario_steps_every_five_moves_within_its_ranges(scenario, fe
         1.4 <= c.feed <= 2.15 and 0.85 <= c.price <= 1.3 and 0.85 <= c.second_price <= 1.3 for c in moves
     )
     assert [len({c[field] for c in moves}) > 1 for field in range(3)] == [feed, prices, prices]
+
+
+@pytest.mark.parametrize("process", PROCESSES.values(), ids=PROCESSES)
+def test_the_documented_formula_gives_the_true_objective_from_the_published_names(process):
+    page = (ROOT / "docs/problems.md").read_text("utf-8")
+    (text,) = re.findall(rf"^\| `{process.name}` \| `([^`]*price[^`]*)` \|", page, re.MULTILINE)
+    problem = process.problem(process.disturbance("random-both", period=40))
+    for t in range(4):
+        answer = problem.evaluate(process.start, t)
+        published = {v.name: v.start for v in process.variables} | answer.outputs | problem.prices(t)
+        assert Formula(text, published).evaluate(published) == pytest.approx(answer.value)
