@@ -35,19 +35,19 @@ def element(name: str, *children: str, **attributes: str) -> Html:
     return Html(f"<{name}{shown}>{inside}</{name}>")
 
 
-def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+def table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
     head = element("tr", *(element("th", title) for title in titles))
     body = [element("tr", *(element("td", cell) for cell in row)) for row in rows]
-    return element("div", element("table", head, *body), class_="rows") if body else _note("None.")
+    return element("div", element("table", head, *body), class_="rows") if body else note("None.")
 
 
-def _page(title: str, body: Html, plots: Plots, end: float) -> str:
-    """A page that needs no other file, and may load none."""
-    scripts = plotly, ours = asset("plotly.min.js"), asset("plots.js") + DRAW
-    hashes = (base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts)
+def page(title: str, body: Html, data: object, script: str) -> str:
+    """A page that needs no other file, and may load none. `script` finds `data` in the element "data"."""
+    scripts = (asset("plotly.min.js"), script)
+    hashes = (base64.b64encode(hashlib.sha256(each.encode()).digest()).decode() for each in scripts)
     allowed = " ".join(f"'sha256-{digest}'" for digest in hashes)
     policy = f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src {allowed}"
-    data = to_json({"plots": plots, "end": end}).decode().replace("<", "\\u003c")
+    encoded = to_json(data).decode().replace("<", "\\u003c")
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -56,9 +56,9 @@ def _page(title: str, body: Html, plots: Plots, end: float) -> str:
 {element("title", title)}
 <style>{asset("page.css")}{asset("report.css")}</style>
 {body}
-<script id="data" type="application/json">{data}</script>
-<script>{plotly}</script>
-<script type="module">{ours}</script>
+<script id="data" type="application/json">{encoded}</script>
+<script>{scripts[0]}</script>
+<script type="module">{script}</script>
 </html>
 """
 
@@ -94,26 +94,26 @@ def _render(loop: str, history: History) -> str:
     failures = _failures(statistics, timeline, moves)
     body = element(
         "main",
-        element("header", element("h1", loop), _note(about + period)),
-        _card("Last estimate", _figures(_estimate(plots, statistics.first_value())), _infeasible(plots)),
-        _card("The run", _figures(_totals(timeline, moves, read))),
+        element("header", element("h1", loop), note(about + period)),
+        card("Last estimate", figures(_estimate(plots, statistics.first_value())), _infeasible(plots)),
+        card("The run", figures(_totals(timeline, moves, read))),
         element("div", id="plots"),
-        _note(thinned if len(readings["time"]) < read else ""),
+        note(thinned if len(readings["time"]) < read else ""),
         _limits(limits, totals) if limits else "",
         element("div", _states(timeline), failures, _commands(timeline), _changes(timeline), class_="tables"),
     )
-    return _page(f"{loop} · rto report", body, plots, timeline.end)
+    return page(f"{loop} · rto report", body, {"plots": plots, "end": timeline.end}, asset("plots.js") + DRAW)
 
 
 def _when(time: float) -> str:
     return f"{utc(time):%Y-%m-%d %H:%M:%S}"
 
 
-def _card(title: str, *children: str) -> Html:
+def card(title: str, *children: str) -> Html:
     return element("section", element("h2", title), *children, class_="card")
 
 
-def _note(text: str) -> Html:
+def note(text: str) -> Html:
     return element("p", text, class_="note")
 
 
@@ -122,12 +122,12 @@ def _pill(state: str) -> Html:
 
 
 def _newest_of(shown: int, total: int) -> Html:
-    return _note(f"The newest {shown:,} of {total:,}." if shown < total else "")
+    return note(f"The newest {shown:,} of {total:,}." if shown < total else "")
 
 
-def _figures(figures: Iterator[tuple[str, str, str]]) -> Html:
+def figures(items: Iterator[tuple[str, str, str]]) -> Html:
     made = []
-    for label, value, unit in figures:
+    for label, value, unit in items:
         amount = element("dd", element("b", value), element("span", unit, class_="unit"))
         made.append(element("div", element("dt", label), amount, class_="figure"))
     return element("dl", *made, class_="figures many" if len(made) > 8 else "figures")
@@ -165,7 +165,7 @@ def _states(timeline: Timeline) -> Html:
     for state, seconds in sorted(timeline.seconds.items(), key=lambda item: -item[1]):
         bar = element("span", class_="share", data_state=state, style=f"width: {seconds / total:.1%}")
         rows.append([_pill(state), duration(seconds), f"{seconds / total:.1%}", bar])
-    return _card("Time in each state", _table(["State", "Time", "Share", ""], rows))
+    return card("Time in each state", table(["State", "Time", "Share", ""], rows))
 
 
 def _failures(statistics: MoveStatistics, timeline: Timeline, moves: int) -> Html:
@@ -174,20 +174,20 @@ def _failures(statistics: MoveStatistics, timeline: Timeline, moves: int) -> Htm
         for cause, count, time, error in statistics.failures()
     ]
     ignored = ", ".join(f"{count:,} {cause}" for cause, count in timeline.ignored.most_common())
-    note = _note(ignored and f"Messages ignored: {ignored}.")
-    return _card("Failures", _table(["Cause", "Moves", "Share", "The last"], rows), note)
+    remark = note(ignored and f"Messages ignored: {ignored}.")
+    return card("Failures", table(["Cause", "Moves", "Share", "The last"], rows), remark)
 
 
 def _changes(timeline: Timeline) -> Html:
     rows = [(_when(time), _pill(state), reason) for time, state, reason in reversed(timeline.changes)]
-    note = _newest_of(len(rows), timeline.counts["state"] + timeline.crashes)
-    return _card("Changes of state", _table(["UTC", "State", "Reason"], rows), note)
+    remark = _newest_of(len(rows), timeline.counts["state"] + timeline.crashes)
+    return card("Changes of state", table(["UTC", "State", "Reason"], rows), remark)
 
 
 def _commands(timeline: Timeline) -> Html:
     rows = [_command(event) for event in reversed(timeline.commands)]
-    note = _newest_of(len(rows), timeline.counts["command"])
-    return _card("Commands", _table(["UTC", "Command", "Answer"], rows), note)
+    remark = _newest_of(len(rows), timeline.counts["command"])
+    return card("Commands", table(["UTC", "Command", "Answer"], rows), remark)
 
 
 def _command(event: EventRecord) -> list[str]:
@@ -207,4 +207,4 @@ def _limits(limits: dict[str, Limit], totals: dict[str, LimitStatistics]) -> Htm
         levels = ", ".join(f"{key} {level:g}" for key, level in limit if level is not None)
         past = f"{total.past:,} of {total.readings:,} ({percent(total.past / max(1, total.readings))})"
         rows.append([name, levels, number(total.lowest), number(total.highest), past])
-    return _card("Limits", _table(["Output", "Limit", "Lowest", "Highest", "Readings past it"], rows))
+    return card("Limits", table(["Output", "Limit", "Lowest", "Highest", "Readings past it"], rows))
