@@ -1,0 +1,1 @@
+"""Finding a loop's settings from tests of the plant. No I/O and no clock."""
