@@ -1,11 +1,11 @@
-"""Track a live plant's optimum. The Python API is `make_optimizer`; every submodule is internal."""
+"""Track a live plant's optimum. The Python API is what `__all__` names; every submodule is internal."""
 
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rto_service.optimizers import Estimate, Optimizer, Trial, make_optimizer
+    from rto_service.optimizers import Estimate, Optimizer, PlantOptimizer, Trial, make_optimizer
 
-__all__ = ["Estimate", "Optimizer", "Trial", "make_optimizer"]
+__all__ = ["Estimate", "Optimizer", "PlantOptimizer", "Trial", "make_optimizer"]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,5 +3,14 @@
 from rto_service.optimizers.api import Optimizer, Trial
 from rto_service.optimizers.catalog import ALGORITHMS, check_settings, make_optimizer
 from rto_service.optimizers.interfaces import Estimate
+from rto_service.optimizers.plant import PlantOptimizer
 
-__all__ = ["ALGORITHMS", "Estimate", "Optimizer", "Trial", "check_settings", "make_optimizer"]
+__all__ = [
+    "ALGORITHMS",
+    "Estimate",
+    "Optimizer",
+    "PlantOptimizer",
+    "Trial",
+    "check_settings",
+    "make_optimizer",
+]

@@ -14,6 +14,9 @@ SPARE_OBSERVATIONS = 500  # held beyond those that the optimizer remembers, betw
 class Proposal(NamedTuple):
     x: Point
     trial: Any = None  # the optimizer's own note of it
+    resting: bool = False  # these are the setpoints that the plant has
+    expected: float | None = None  # the objective there, from an algorithm that predicts it
+    expected_sd: float | None = None
 
 
 class Optimum(NamedTuple):
@@ -24,6 +27,8 @@ class Optimum(NamedTuple):
     feasible: bool = True
     value_sd: float | None = None
     x_sd: Point | None = None
+    gain: float | None = None  # how much better than the start, both under the present conditions
+    gain_sd: float | None = None
 
 
 class NamedOptimizer(Protocol):

@@ -10,13 +10,17 @@ from pydantic import BaseModel, ValidationError
 
 from rto_service.errors import UsageError
 from rto_service.names import choose, unknown
-from rto_service.optimizers import dhciac, predict
+from rto_service.optimizers import dhciac, plant_model, predict
 from rto_service.optimizers.api import Optimizer
 from rto_service.optimizers.box import Box
 from rto_service.optimizers.estimators import BestRecent
 from rto_service.optimizers.interfaces import Parts, Recipe, Search, Setup, Vector
 
-RECIPES: dict[str, Recipe] = {**dhciac.RECIPES, "dhciac-predict": (predict.PredictSettings, predict.build)}
+RECIPES: dict[str, Recipe] = {
+    **dhciac.RECIPES,
+    "dhciac-predict": (predict.PredictSettings, predict.build),
+    plant_model.NAME: (plant_model.PlantModelSettings, plant_model.build),
+}
 ALGORITHMS = tuple(RECIPES)
 MaxStep = float | Sequence[float | None] | Vector | None
 
@@ -50,7 +54,7 @@ def assemble(
     box = Box(bounds)
     first = None if start is None else box.start(start)
     steps = None if max_step is None else box.unit_steps(max_step)
-    setup = Setup(box.dimensions, _generator(seed), None if first is None else box.to_unit(first), steps)
+    setup = Setup(box.dimensions, generator(seed), None if first is None else box.to_unit(first), steps)
     search, estimator = build(setup) if box.dimensions else (_AllFixed(), BestRecent(window=1))
     return Optimizer(box, search, estimator, first, steps)
 
@@ -66,7 +70,7 @@ def check_settings(name: str, settings: Mapping[str, object]) -> BaseModel:
     try:
         return model.model_validate(dict(settings))
     except ValidationError as error:
-        raise UsageError(_explain(error)) from None
+        raise UsageError(explain(error)) from None
 
 
 def _recipe(name: str) -> Recipe:
@@ -86,7 +90,7 @@ class _AllFixed(Search):
         pass
 
 
-def _generator(seed: int | None) -> np.random.Generator:
+def generator(seed: int | None) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -106,7 +110,7 @@ _PLAIN_WORDS = {
 }
 
 
-def _explain(error: ValidationError) -> str:
+def explain(error: ValidationError) -> str:
     first = error.errors()[0]
     words = _PLAIN_WORDS.get(first["type"])
     cause = first["msg"] if words is None else words.format(**first.get("ctx", {}))

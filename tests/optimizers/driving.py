@@ -4,7 +4,7 @@ import numpy as np
 
 from rto_service.optimizers import ALGORITHMS, make_optimizer
 
-FROM_THE_PAPER = [name for name in ALGORITHMS if name != "dhciac-predict"]
+FROM_THE_PAPER = [name for name in ALGORITHMS if name not in ("dhciac-predict", "plant-model")]
 
 
 def unit(name="dhciac-track", n=2, seed=1, **settings):

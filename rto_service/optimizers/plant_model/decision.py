@@ -1,0 +1,296 @@
+"""From a belief to the estimate and the next move.
+
+Every point is compared with the incumbent, the best point read so far, inside a trust region around it.
+The estimate is the best pessimistic point. A probe is the best optimistic point that keeps the limits
+pessimistically. It is made if what it may teach pays for it; if not, the plant rests at the best point.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtr
+
+from rto_service.optimizers.interfaces import Vector
+from rto_service.optimizers.plant_model import search
+from rto_service.optimizers.plant_model.belief import Belief, Outcomes
+from rto_service.optimizers.plant_model.gaussian_process import Matrix
+from rto_service.optimizers.plant_model.memory import Closed
+from rto_service.optimizers.plant_model.search import Scores
+from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region, Space
+from rto_service.problem.definition import Problem
+from rto_service.problem.variables import Point
+
+# In standard deviations of the prediction:
+OPTIMISM = 1.5  # on the cost, for a probe
+PESSIMISM = 1.0  # on the cost and the limits, for the estimate
+CAUTION = 2.5  # on the limits, for a move; on the gain, for an estimate away from the start
+# In standard deviations of the noise:
+TOLERANCE = 0.5  # so far past a limit no reading would show it, and it needs only PESSIMISM
+TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
+MOVE_COST = 0.3
+
+HORIZON = 30  # readings over which a probe must pay for itself
+BACK_OFF_WEIGHT = 0.3  # how much a probe's distance from the active limits counts against it
+LEAST_GAIN = 0.003  # of the cost's spread over the trust region; no move is made for less
+STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
+
+
+class KnownConstraints(NamedTuple):
+    """What needs no prediction: the limits on variables and conditions alone, and the places that failed."""
+
+    problem: Problem
+    space: Space
+    conditions: Point
+    closed: Closed
+
+    def margins(self, points: Matrix) -> Matrix:
+        """By constraint and point; at or above 0 where it is kept."""
+        problem, rows = self.problem, []
+        if problem.known_limits:
+            values = self.conditions | dict(zip(problem.variables, points.T, strict=True))
+            rows = [
+                (level - problem.limit_formulas[name].evaluate_arrays(values)) / scale
+                for name, level, scale in problem.edges
+                if name in problem.known_limits
+            ]
+        if len(self.closed.failed):
+            rows.append(self.closed.margin(points / self.space.unit))
+        return np.array(rows).reshape(-1, len(points))
+
+
+class Comparison(NamedTuple):
+    """Points against a reference. The last axis is the point; `margin` and `margin_sd` are first by edge."""
+
+    change: Vector  # of the cost
+    change_sd: Vector
+    lagrangian: Vector  # the change of the cost, less the margins gained on the active limits at their prices
+    lagrangian_sd: Vector
+    margin: Matrix
+    margin_sd: Matrix
+
+
+class Decision:
+    """Ask for the estimate before the move, which may change what counts as the cost."""
+
+    def __init__(
+        self, belief: Belief, start: Vector | None, known: KnownConstraints, rng: np.random.Generator
+    ) -> None:
+        self._belief, self._known, self._rng = belief, known, rng
+        self._space = space = belief.space
+        problem, read = belief.problem, belief.fit.inputs[:, : len(space.names)]
+        self._read = np.unique(space.on_grid(read, space.bounds), axis=0)
+        self._start = None if start is None else space.nearest(start)
+        self._edges, trips = _measured_edges(problem)
+        self._restoring = False
+        self._multipliers = np.zeros(len(self._edges))
+
+        self._noise = belief.sample_noise(read[-1])
+        noise_sd = np.nan_to_num(self._noise.margins[self._edges].std(axis=1))
+        self._tolerance, self._clearance = TOLERANCE * noise_sd, TRIP_CLEARANCE * trips * noise_sd
+
+        self._incumbent = space.nearest(read[-1])
+        self._nearby = rng.uniform(*space.around(self._incumbent, space.radius), (30, len(space.names)))
+        c = self._compare(np.vstack([self._incumbent, self._nearby]))
+        spreads = np.hypot(c.margin - c.margin[:, :1], c.margin_sd)
+        self._margin_scale = np.array([_median(each) or 1.0 for each in spreads])[:, None]
+
+        points = np.vstack([self._incumbent if self._start is None else self._start, self._read])
+        self._incumbent = points[self._pessimistic(points).best()]
+        self._trust_region = space.around(self._incumbent, space.radius)
+
+    def estimate(self) -> Vector:
+        """A point that was read, until there are more than a plane needs; then at most a short step beyond.
+
+        It is the start, unless it is clearly better than that.
+        """
+        space, found = self._space, [self._incumbent]
+        if len(self._read) > np.count_nonzero(space.span) + 2 or not self._pessimistic(found[0][None]).kept():
+            low, high = (
+                space.around(x, LEAST_RADIUS * space.span) for x in (self._read.min(0), self._read.max(0))
+            )
+            found.insert(
+                0, self._minimize(self._pessimistic, self._trust_region.within(Region(low.low, high.high)))
+            )
+        if self._start is None or not self._scores(self._start[None], lambda c: c.change, 0.0).kept():
+            return found[0]
+        c = self._compare(np.array(found), self._start)
+        better = ~(c.change + CAUTION * c.change_sd > 0) & (c.margin >= 0).all(axis=0)
+        return found[better.argmax()] if better.any() else self._start
+
+    def estimate_sd(self, x: Vector) -> Vector:
+        """From how far the points reach that could be as good as x. On a parabola, that is twice as far."""
+        space, count = self._space, len(x)
+        directions = np.vstack([np.eye(count), self._rng.standard_normal((6, count)) / math.sqrt(count)])
+        distances = np.geomspace(0.001, 0.5, 8)
+        offsets = np.multiply.outer(distances, np.vstack([directions, -directions])).reshape(-1, count)
+        points = (x + offsets * space.span).clip(*space.bounds)
+        c = self._compare(points, x)
+        possible = (c.change <= c.change_sd) & (c.margin + c.margin_sd >= 0).all(axis=0)
+        possible &= (self._known.margins(points) >= 0).all(axis=0)
+        extent = np.abs(points[possible] - x).max(axis=0, initial=0.0)
+        between = math.sqrt(distances[1] / distances[0])  # the true extent is short of the next distance
+        sd: Vector = np.maximum(extent, distances[0] * space.span) * between / 2
+        return sd
+
+    def move(self, here: Vector, reach: Region, rested: int) -> Vector:
+        """The next setpoints, in `reach`; `here` itself to rest. `rested` counts the readings there."""
+        best = self._best(here)
+        c = self._compare(self._nearby - self._nearby.mean(axis=0) + self._incumbent)
+        least_gain = LEAST_GAIN * _median(np.hypot(c.change, c.change_sd))
+        priced = self._cost(self._noise)[:, 0] - self._multipliers @ self._noise.margins[self._edges, :, 0]
+        noise = float(np.nan_to_num(priced.std()))
+
+        for region in self._probe_regions(reach):
+            probe = self._minimize(self._optimistic, region, best)
+            worth = self._knowledge_gradient(probe, best, noise)
+            if worth > least_gain + MOVE_COST * noise / HORIZON and self._expected(probe[None]).kept():
+                return self._toward(probe, here, reach)
+        if rested >= STALE_AFTER:
+            return self._minimize(
+                self._informative, self._space.around(here, self._space.radius / 2).within(reach)
+            )
+        # A better point is expected to stay better for about as long as the plant has rested.
+        staying = self._scores(np.array([here, best]), lambda c: c.change, 0.0)
+        gain = staying.value[0] - staying.value[1]
+        if (
+            reach.holds(here)
+            and staying.kept()
+            and gain <= least_gain + MOVE_COST * noise / math.sqrt(rested + 1)
+        ):
+            return here
+        return self._toward(best, here, reach)
+
+    def _best(self, here: Vector) -> Vector:
+        """The safe point of least expected cost. It sets the prices of the limits."""
+        best = self._minimize(self._expected, self._trust_region, here)
+        if not self._edges:
+            return best
+        if self._expected(best[None]).kept():
+            self._multipliers = self._lagrange_multipliers(best)
+            return best
+        # No point is known to be safe, so the aim is the largest least margin, as in a phase I method.
+        self._restoring = True
+        return self._minimize(self._expected, self._trust_region, here, best)
+
+    def _probe_regions(self, reach: Region) -> list[Region]:
+        """The part of the trust region within a step, and then all of it."""
+        trusted = self._trust_region
+        regions = [trusted.within(reach)] if trusted.meets(reach) else []
+        if not (reach.holds(trusted.low) and reach.holds(trusted.high)):
+            regions.append(trusted)
+        if len(self._read) == 1 and self._belief.fit.model is None:
+            # All directions look alike, and those with the most room are the likeliest to hold the optimum.
+            x, (low, high) = self._incumbent, self._space.bounds
+            upward = x - low <= high - x
+            regions.insert(0, Region(np.where(upward, x, low), np.where(upward, high, x)).within(regions[0]))
+        return regions
+
+    def _knowledge_gradient(self, probe: Vector, best: Vector, noise: float) -> float:
+        """Its online form: what a reading at the probe gains in each later one, less what it costs now."""
+        c = self._compare(np.array([probe, best]))
+        loss, sd = float(c.change[0] - c.change[1]), float(c.lagrangian_sd[0])
+        gap = -float(np.diff(_blend(c.change, c.lagrangian))[0])
+        if not sd > 0:
+            return -loss
+        shift = sd * (sd / math.hypot(sd, noise))  # of the expected cost, by that one reading
+        z = min(max(-gap / shift, -40.0), 40.0) if shift else 0.0
+        return shift * math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - gap * float(ndtr(z)) - loss / HORIZON
+
+    def _toward(self, goal: Vector, here: Vector, reach: Region) -> Vector:
+        """The cheapest safe point on a shortest way to the goal, or else the safe point nearest to it."""
+        if reach.holds(goal):
+            return goal
+        space = self._space
+        moves = math.ceil((np.abs(goal - here) / space.max_step).max() - 1e-9)
+        on_the_way = space.around(goal, max(moves - 1, 1) * space.max_step).within(reach)
+        step = self._minimize(self._expected, on_the_way, goal)
+        if self._expected(step[None]).kept():
+            return step
+
+        def distance(points: Matrix) -> Scores:
+            return self._expected(points)._replace(value=(((points - goal) / space.unit) ** 2).sum(axis=1))
+
+        return self._minimize(distance, reach, here, goal)
+
+    def _lagrange_multipliers(self, x: Vector) -> Vector:
+        """From the Karush-Kuhn-Tucker condition at x: ∇cost = Σ λ ∇margin over the active constraints."""
+        (low, high), axes = self._space.bounds, np.eye(len(x))
+        points = np.vstack([x, x + 0.01 * self._space.radius * axes])
+        c = self._compare(points)
+        margins = np.vstack([c.margin / self._margin_scale, self._known.margins(points)])
+        _, hard, soft = self._expected(x[None])
+        active = np.vstack([soft, hard]) < 0.05
+        normals = np.vstack([(margins[:, 1:] - margins[:, :1]) * active, axes[x <= low], -axes[x >= high]])
+        gradient = np.nan_to_num(c.change[1:] - c.change[0])
+        size = float(np.abs(gradient).max()) or 1.0
+        multipliers: Vector = nnls(np.nan_to_num(normals.T), gradient / size, maxiter=1000)[0][: len(soft)]
+        multipliers *= size / self._margin_scale[:, 0]
+        return multipliers
+
+    def _pessimistic(self, points: Matrix) -> Scores:
+        return self._scores(points, lambda c: c.change + PESSIMISM * c.change_sd, PESSIMISM)
+
+    def _expected(self, points: Matrix) -> Scores:
+        return self._scores(points, lambda c: c.change, CAUTION)
+
+    def _optimistic(self, points: Matrix) -> Scores:
+        return self._scores(
+            points, lambda c: _blend(c.change, c.lagrangian) - OPTIMISM * c.lagrangian_sd, CAUTION
+        )
+
+    def _informative(self, points: Matrix) -> Scores:
+        return self._scores(points, lambda c: -c.lagrangian_sd, CAUTION)
+
+    def _scores(self, points: Matrix, value: Callable[[Comparison], Vector], caution: float) -> Scores:
+        c = self._compare(points)
+        back_off = np.maximum(min(caution, PESSIMISM) * c.margin_sd, caution * c.margin_sd - self._tolerance)
+        soft = (c.margin - back_off) / self._margin_scale
+        return Scores(value(c), self._known.margins(points), soft[:0] if self._restoring else soft)
+
+    def _compare(self, points: Matrix, reference: Vector | None = None) -> Comparison:
+        reference = self._incumbent if reference is None else reference
+        samples = self._belief.sample(np.concatenate([reference[None], points]))
+        cost, margins = self._cost(samples), samples.margins[self._edges]
+        rows = np.concatenate(
+            [cost[None], cost[None] - np.einsum("e,esp->sp", self._multipliers, margins), margins]
+        )
+        if not math.isnan(cost[0, 0]):
+            rows[:2] -= rows[:2, :, :1]
+        count = rows.shape[1]
+        mean = rows.sum(axis=1) / count
+        rows -= mean[:, None]
+        mean, sd = mean[:, 1:], np.sqrt(np.einsum("rsp,rsp->rp", rows, rows)[:, 1:] / count)
+        return Comparison(mean[0], sd[0], mean[1], sd[1], mean[2:] - self._clearance, sd[2:])
+
+    def _cost(self, outcomes: Outcomes) -> Matrix:
+        if not self._restoring:
+            return outcomes.cost
+        margins = (outcomes.margins[self._edges] - self._clearance[:, None]) / self._margin_scale[:, None]
+        least: Matrix = margins.min(axis=0)
+        return -least
+
+    def _minimize(self, score: search.Score, region: Region, *seeds: Vector) -> Vector:
+        return search.minimize(score, self._space, region, np.array([self._incumbent, *seeds]), self._rng)
+
+
+def _measured_edges(problem: Problem) -> tuple[list[int], Matrix]:
+    """The indices of the edges that need a measurement, and a column with 1 for each that would trip."""
+    indices, trips = [], []
+    for index, (name, level, _) in enumerate(problem.edges):
+        formula, limit = problem.limit_formulas.get(name), problem.limits[name]
+        if (formula.names if formula else {name}).intersection(problem.measured):
+            indices.append(index)
+            trips.append(level in (limit.trip_min, limit.trip_max))
+    return indices, np.array(trips, dtype=float)[:, None]
+
+
+def _blend(change: Vector, lagrangian: Vector) -> Vector:
+    return BACK_OFF_WEIGHT * change + (1 - BACK_OFF_WEIGHT) * lagrangian
+
+
+def _median(values: Vector) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0

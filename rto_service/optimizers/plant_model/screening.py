@@ -1,0 +1,155 @@
+"""Outliers and jumps in one measurement, found as in intervention analysis of a time series.
+
+A test statistic names the suspects. Each explanation is then fitted, and the most probable one is kept. So
+a surprise that a second reading confirms counts as the plant's true shape, or as a jump.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rto_service.optimizers.interfaces import Vector
+from rto_service.optimizers.plant_model.gaussian_process import (
+    GaussianProcess,
+    Mask,
+    Matrix,
+    Readings,
+    When,
+)
+from rto_service.optimizers.plant_model.prediction import Predictor
+
+SUSPECT = 3.5  # standard deviations
+OUTLIER_LOSS = 6.5  # -log of the prior: 1 reading in 50, of either sign, log-uniform over three decades
+JUMP_LOSS = 5.5  # -log of the prior: 1 reading in 250
+RECENT = 8  # readings for which a verdict stays open
+FEWEST = 7  # readings, before any of them can be called a surprise
+MAX_ROUNDS = 8
+
+
+class Series(NamedTuple):
+    """One measurement's readings: past rows first, then the live ones in their order."""
+
+    numbers: Vector  # each reading's serial number
+    z: Matrix
+    time: Vector
+    past: Mask
+    y: Vector
+    model: Vector | None  # the user's model at each
+
+    def take(self, rows: Mask) -> "Series":
+        model = None if self.model is None else self.model[rows]
+        return Series(self.numbers[rows], self.z[rows], self.time[rows], self.past[rows], self.y[rows], model)
+
+
+class Anomalies(NamedTuple):
+    """Serial numbers: of the outliers, and of the first reading after each jump."""
+
+    outliers: frozenset[float] = frozenset()
+    jumps: tuple[float, ...] = ()
+
+    def jumps_before(self, numbers: Vector) -> Vector:
+        return np.searchsorted(self.jumps, numbers, side="right").astype(float)
+
+
+class Screened:
+    """A process fitted to a series under one explanation of its anomalies."""
+
+    def __init__(self, series: Series, anomalies: Anomalies, theta: Vector | None) -> None:
+        self.series = series
+        self._kept = kept = ~np.isin(series.numbers, list(anomalies.outliers))
+        if not kept.any():
+            kept[:] = True
+        order = np.where(series.past, -np.inf, series.numbers)
+        # Jumps with no reading left between them count as one.
+        firsts = {float(order[order >= jump][0]) for jump in anomalies.jumps if order[0] < jump <= order[-1]}
+        self.anomalies = Anomalies(frozenset(series.numbers[~kept].tolist()), tuple(sorted(firsts)))
+        when = When(series.time, self.anomalies.jumps_before(order), series.past.astype(float))
+        rest = series.take(kept)
+        self._unfitted = GaussianProcess(Readings(rest.z, when.take(kept), rest.y, rest.model), theta)
+        self.process = self._unfitted.fitted()
+
+        self.loss = self.process.loss + JUMP_LOSS * len(firsts)
+        self._outlier_scores: Vector = np.empty(0)
+        if not kept.all():
+            out = series.take(~kept)
+            predictor = Predictor([self.process], [when.take(~kept)])
+            predicted = predictor.predict(out.z, slice(None), None if out.model is None else out.model[None])
+            error, variance = out.y - predicted.mean[0], predicted.variance[0] + self.process.noise_sd**2
+            self._outlier_scores = np.abs(error) / np.sqrt(variance)
+            self.loss += float((np.log(np.hypot(error, np.sqrt(variance))) + OUTLIER_LOSS).sum())
+
+    @property
+    def doubts_newest(self) -> bool:
+        """Whether the newest reading, and not the one before it, is taken as an outlier."""
+        return self._kept[-2:].tolist() == [True, False] and not self.series.past[-1]
+
+    def alternatives(self, *, before_fit: bool) -> Iterator[Anomalies]:
+        """The other explanations that are worth a fit. Fitting to an anomaly can hide it from the tests."""
+        if len(self.series.y) < FEWEST:
+            return
+        outliers, jumps = self.anomalies
+        numbers, live = self.series.numbers, ~self.series.past
+        recent = numbers[live][-RECENT:].tolist()
+        single, shift = _test_statistics(self._unfitted if before_fit else self.process)
+        kept = numbers[self._kept]
+        if single.max() > SUSPECT:
+            worst = single >= max(SUSPECT, 0.7 * single.max())
+            yield Anomalies(outliers | {float(kept[single.argmax()])}, jumps)
+            if worst.sum() > 1:
+                yield Anomalies(outliers | set(kept[worst].tolist()), jumps)
+        shift[-1] = 0  # one reading cannot show a jump
+        shift[~live[self._kept] | np.isin(kept, jumps)] = 0
+        if shift.max() > SUSPECT:
+            yield Anomalies(outliers, (*jumps, float(kept[shift.argmax()])))
+        if jumps and jumps[-1] in recent:
+            yield Anomalies(outliers, jumps[:-1])
+        if explained := set(numbers[~self._kept][self._outlier_scores < SUSPECT].tolist()):
+            yield Anomalies(outliers - explained, jumps)
+        if open_cases := outliers.intersection(recent):
+            yield Anomalies(outliers - open_cases, jumps)
+            if len(run := self._trailing_outliers()) > 1:
+                yield Anomalies(outliers.difference(run), (*jumps, run[0]))
+
+    def _trailing_outliers(self) -> list[float]:
+        run: list[float] = self.series.numbers[np.flatnonzero(self._kept)[-1] + 1 :].tolist()
+        return run
+
+
+def fit(series: Series, anomalies: Anomalies, theta: Vector | None, *, restart: bool = False) -> Screened:
+    """Goes on from an earlier fit, if `theta` is given. `restart` also tries the prior, a second start."""
+    best = Screened(series, anomalies, theta)
+    tried = {best.anomalies}
+    for round_ in range(MAX_ROUNDS):
+        warm = round_ == 0 and theta is not None
+        alternatives = [
+            each for each in dict.fromkeys(best.alternatives(before_fit=warm)) if each not in tried
+        ]
+        tried.update(alternatives)
+        start = theta if warm or theta is None else best.process.theta
+        rivals = [Screened(series, each, start) for each in alternatives]
+        if (winner := min([best, *rivals], key=lambda each: each.loss)) is best:
+            break
+        best = winner
+    if restart and theta is not None:
+        return min(best, Screened(series, best.anomalies, None), key=lambda each: each.loss)
+    return best
+
+
+def _test_statistics(process: GaussianProcess) -> tuple[Vector, Vector]:
+    """Student's t for an error in each reading alone, and for a shift in level from each reading on.
+
+    For a pattern h, z = hᵀ K⁻¹ y / √(hᵀ K⁻¹ h). The scale is then estimated without that pattern.
+    """
+    weights, precision, count = process.weights, process.precision, process.readings.count
+    from_the_end = precision[::-1, ::-1].cumsum(axis=0).cumsum(axis=1).diagonal()
+    single = weights**2 / precision.diagonal()
+    shift = (weights[::-1].cumsum() ** 2 / np.maximum(from_the_end, math.ulp(1.0)))[::-1]
+    total = float(process.readings.y @ weights)
+
+    def studentized(squares: Vector) -> Vector:
+        t: Vector = np.sqrt(squares * count / (np.maximum(total - squares, 0) + 1))
+        return t
+
+    return studentized(single), studentized(shift)

@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+
+from rto_service import PlantOptimizer, make_optimizer
+from tests.plant_model.plants import bowl, box, changes, drive, near, on_bowl
+
+
+def test_it_starts_at_the_start_keeps_its_steps_and_rests_at_the_optimum():
+    optimizer = on_bowl()
+    asked = drive(optimizer, bowl, 25)
+    assert asked[0] == {"a": 0.6, "b": 0.3}
+    assert np.abs(np.diff([list(x.values()) for x in asked], axis=0)).max() <= 0.1
+    assert near(asked[-1], a=0.3, b=0.6)
+    assert changes(asked[15:]) <= 2
+    best = optimizer.estimate()
+    assert best.gain == pytest.approx(0.18, abs=0.002)
+    assert abs(best.value - bowl(best.x)["y"]) <= 3 * best.value_sd < 0.002
+
+
+def test_the_estimate_follows_a_price_and_a_known_feed_with_no_move():
+    def plant(x):
+        return {"made": x["feed"] * x["a"] - x["a"] ** 2}
+
+    optimizer = PlantOptimizer(
+        box(0.25, a=0.2),
+        "price * made - 0.2 * a",
+        goal="maximize",
+        disturbances=["feed"],
+        parameters=["price"],
+    )
+    for feed in (1.0, 1.4):
+        drive(optimizer, plant, 7, {"feed": feed, "price": 1})
+    assert near(optimizer.estimate({"feed": 1.0, "price": 1}).x, a=0.4)
+    assert near(optimizer.estimate({"feed": 1.4, "price": 0.5}).x, a=0.5)
+
+
+@pytest.mark.parametrize("start", [0.9, 0.2], ids=["kept", "broken"])
+def test_it_settles_just_inside_a_measured_limit(start):
+    optimizer = PlantOptimizer(box(a=start), "a", limits={"purity": {"min": 0.25}}, seed=1)
+    asked = [x["a"] for x in drive(optimizer, lambda x: {"purity": x["a"] ** 2}, 14, noise=0.001)]
+    assert 0.499 < asked[-1] < 0.51
+    assert min(asked[6:]) > 0.495
+    assert optimizer.estimate().feasible
+
+
+def test_a_limit_that_cannot_be_kept_gives_the_nearest_point_and_says_so():
+    optimizer = PlantOptimizer(box(0.25, a=0.2), "a", limits={"purity": {"min": 2}}, seed=1)
+    drive(optimizer, lambda x: {"purity": x["a"]}, 8)
+    assert (optimizer.estimate().x, optimizer.estimate().feasible) == ({"a": 1.0}, False)
+
+
+def test_known_limits_grids_and_fixed_variables_hold_exactly():
+    variables = box(a=0.6, b=0.1) | {"c": {"low": 3, "high": 3}}
+    variables["a"]["resolution"] = 0.05
+    optimizer = on_bowl(variables=variables, limits={"sum": {"formula": "a + b", "max": 0.7}})
+    asked = [*drive(optimizer, bowl, 16), optimizer.estimate().x]
+    assert all(x["a"] + x["b"] <= 0.7 and x["a"] == round(20 * x["a"]) / 20 and x["c"] == 3 for x in asked)
+    assert near(asked[-1], a=0.2, b=0.5)
+
+
+def test_an_outlier_is_measured_again_and_then_ignored():
+    optimizer = on_bowl()
+    here = drive(optimizer, bowl, 18, noise=1e-4)[-1]
+    drive(optimizer, lambda x: {"y": -50}, 1)
+    assert near(optimizer.estimate().x, a=0.3, b=0.6)
+    assert all(near(x, **here) for x in drive(optimizer, bowl, 4, noise=1e-4))
+
+
+def test_it_moves_again_after_a_jump_that_nothing_measures():
+    optimizer = on_bowl()
+    drive(optimizer, bowl, 20, noise=1e-4)
+    assert near(drive(optimizer, lambda x: bowl(x, 0.5, 0.7), 18, noise=1e-4)[-1], a=0.5, b=0.7)
+
+
+def test_a_region_that_fails_is_avoided():
+    optimizer = PlantOptimizer(box(a=0.8), "y", seed=1)
+    asked = drive(optimizer, lambda x: {"y": x["a"] if x["a"] > 0.45 else math.nan}, 30)
+    assert sum(x["a"] <= 0.45 for x in asked[15:]) <= 3
+    assert 0.45 < optimizer.estimate().x["a"] < 0.52
+
+
+def test_lost_readings_do_not_wall_off_the_optimum():
+    optimizer, lost = on_bowl(), iter([k % 4 == 2 or 6 < k < 12 for k in range(32)])
+    drive(optimizer, lambda x: {"y": math.nan} if next(lost) else bowl(x), 32)
+    assert near(optimizer.estimate().x, a=0.3, b=0.6)
+
+
+def test_make_optimizer_runs_it_on_a_cost_and_margins():
+    optimizer = make_optimizer("plant-model", [(0, 10), (5, 5)], start=[8, 5], max_step=1, seed=1)
+    for _ in range(12):
+        trial = optimizer.ask()
+        optimizer.tell(trial, 1e6 + trial.x[0] ** 2, margins=[trial.x[0] - 4])
+    assert optimizer.estimate.x == pytest.approx([4, 5], abs=0.05)
+    assert len(optimizer.memory()) == 12
