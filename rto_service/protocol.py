@@ -72,6 +72,12 @@ class State(StrEnum):
     LOST = "lost"
 
 
+class Phase(StrEnum):
+    MOVING = "moving"
+    SETTLING = "settling"
+    RESTING = "resting"
+
+
 class Action(StrEnum):
     PAUSE = "pause"
     RESUME = "resume"
@@ -79,6 +85,7 @@ class Action(StrEnum):
     GO_TO_START = "go-to-start"
     FORGET = "forget"
     SET_BOUNDS = "set-bounds"
+    SET_PARAMETER = "set-parameter"
     APPROVE = "approve"
     REJECT = "reject"
 
@@ -129,6 +136,7 @@ class Uncertainty(BaseModel):
 
     value: float | None = None
     x: dict[str, float] | None = None
+    gain: float | None = None
 
 
 class EstimateMessage(Message):
@@ -139,6 +147,8 @@ class EstimateMessage(Message):
     time: datetime  # of the newest reading behind it
     start_value: float | None = None  # the objective at the loop's first reading
     uncertainty: Uncertainty | None = None
+    conditions: dict[str, float] | None = None
+    gain: float | None = None  # over the start, both under these conditions
 
 
 class ProposedMove(BaseModel):
@@ -146,15 +156,21 @@ class ProposedMove(BaseModel):
     x: Numbers
 
 
+def _known_phase(phase: Any) -> Any:
+    return phase if phase in tuple(Phase) else None
+
+
 class Status(Message):
     state: State
     reason: str = ""
+    phase: Annotated[Phase | None, BeforeValidator(_known_phase)] = None  # while tracking
     instance: str = ""
     heartbeat: Annotated[int | float, Field(gt=0, le=3600)] = HEARTBEAT
     time: datetime | None = None
     move: ProposedMove | None = None
     drives: list[str] | None = None  # the setpoints that this loop claims: topics, each with any template
     faults: dict[str, int] | None = None  # failed moves and ignored messages since the start, by cause
+    warnings: list[str] | None = None
 
 
 class LoopInfo(Message):
@@ -165,6 +181,9 @@ class LoopInfo(Message):
     algorithm: str
     link: str = "query"
     approval: bool = False
+    advisory: bool = False
+    disturbances: list[str] = []
+    parameters: list[str] = []
     truth_topic: str | None = None  # where a simulator would publish the true optimum
 
 
@@ -201,6 +220,8 @@ class Command(Message):
     variable: Name | None = None
     low: Number | None = None
     high: Number | None = None
+    name: Name | None = None
+    value: Number | None = None
     move: Annotated[Name | None, BeforeValidator(_move_id)] = None
 
 

@@ -221,12 +221,15 @@ def ctl(
         str,
         typer.Argument(
             metavar="ACTION",
-            help="pause, resume, go-to-estimate, go-to-start, forget, set-bounds, approve or reject.",
+            help="pause, resume, go-to-estimate, go-to-start, forget, set-bounds, set-parameter, "
+            "approve or reject.",
         ),
     ],
     variable: Annotated[str | None, typer.Option(metavar="NAME", help="For set-bounds.")] = None,
     low: Annotated[float | None, typer.Option(help="For set-bounds.")] = None,
     high: Annotated[float | None, typer.Option(help="For set-bounds.")] = None,
+    name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="For set-parameter.")] = None,
+    value: Annotated[float | None, typer.Option(help="For set-parameter.")] = None,
     move: Annotated[
         str | None,
         typer.Option(metavar="ID", help="For approve and reject. Default: the move that is waiting now."),
@@ -252,9 +255,18 @@ def ctl(
         raise UsageError("set-bounds needs --variable, and --low or --high")
     if chosen is not Action.SET_BOUNDS and (variable, low, high) != (None, None, None):
         raise UsageError("--variable, --low and --high go only with set-bounds")
+    if [name is not None, value is not None] != [chosen is Action.SET_PARAMETER] * 2:
+        raise UsageError("set-parameter needs --name and --value, which go with no other action")
     try:
         command = Command(
-            id=secrets.token_hex(8), action=chosen, variable=variable, low=low, high=high, move=move
+            id=secrets.token_hex(8),
+            action=chosen,
+            variable=variable,
+            low=low,
+            high=high,
+            name=name,
+            value=value,
+            move=move,
         )
     except ValidationError as error:
         raise UsageError(f"--{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None

@@ -1,5 +1,6 @@
 """A whole config, from a file or from flags."""
 
+import os
 import re
 import sys
 import tomllib
@@ -91,6 +92,8 @@ def load_config(
         entries = [(name, loop) for name, loop in loops.items() if isinstance(loop, dict)]
         for name, loop in entries:
             loop.setdefault("plant", name)
+            if path and isinstance(loop.get("model"), str):
+                loop["model"] = os.path.join(path.absolute().parent, os.path.expanduser(loop["model"]))  # noqa: PTH111, PTH118
         if plant is not None and all(loop["plant"] != plant for _, loop in entries):
             if plant in loops:
                 raise UsageError(f"--plant: {path} has a loop named {plant!r} for another plant")

@@ -1,6 +1,7 @@
 """One [loops.NAME] table."""
 
 import math
+import os
 from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -8,8 +9,19 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Flag, KeyedError, Level, Seconds, Section, Topic
-from rto_service.config.tags import Measurement, Readback, Template
-from rto_service.names import choose
+from rto_service.config.tags import (
+    Heartbeat,
+    Measurement,
+    Parameter,
+    Period,
+    Readback,
+    Scale,
+    Setpoints,
+    Tag,
+    Template,
+    ValuePayload,
+)
+from rto_service.names import choose, unknown
 from rto_service.optimizers import ALGORITHMS, check_settings
 from rto_service.problem.formula import Formula
 from rto_service.problem.variables import (
@@ -22,13 +34,15 @@ from rto_service.problem.variables import (
     Positive,
     Unit,
     Variable,
+    exact,
     one_of,
 )
 from rto_service.protocol import InFlight, PlantInfo, PlantTopics
 
 MAX_MEASUREMENTS = 500
-TAGS_ONLY = ("objective", "measurements", "settle", "average")
-TAGS_ONLY_PER_VARIABLE = ("topic", "payload", "readback")
+MAX_CONDITIONS = 100
+TAGS_ONLY = ("measurements", "settle", "average", "setpoints")
+TAGS_ONLY_PER_VARIABLE = ("topic", "payload", "readback", "refresh", "scale", "offset")
 
 
 class VariableConfig(Section):
@@ -40,8 +54,12 @@ class VariableConfig(Section):
     max_step: Positive | None = None
     unit: Unit | None = None
     decimals: Annotated[int, Field(strict=True, ge=0, le=12)] | None = None
+    resolution: Positive | None = None
+    scale: Scale = 1.0
+    offset: Number = 0.0
+    refresh: Period | None = None
     topic: Topic | None = None
-    payload: Template | None = None
+    payload: ValuePayload | None = None
     readback: Readback | None = None
 
     @model_validator(mode="after")
@@ -50,15 +68,26 @@ class VariableConfig(Section):
             _check_order(self, below, above)
         if self.start is not None and self.low is not None and self.start < self.low:
             raise ValueError(f"start ({self.start:g}) is below low ({self.low:g})")
+        if self.resolution and self.decimals is not None and exact(self.resolution).scaleb(self.decimals) % 1:
+            raise ValueError(f"resolution ({self.resolution:g}) needs more than {self.decimals} decimals")
         if self.low is not None and self.high is not None:
             self.variable(low=self.low, high=self.high, max_step=self.max_step)
         return self
 
     def variable(self, **info: Any) -> Variable:
         """With this table's grid. Raises ValueError if it could not move."""
-        variable = Variable(**info, decimals=self.decimals)
+        variable = Variable(**info, decimals=self.decimals, resolution=self.resolution, offset=self.offset)
         variable.check_steps()
         return variable
+
+    def on_the_wire(self, setpoint: float) -> str:
+        """Never with an exponent or as -0, which some controllers cannot read."""
+        number = exact(setpoint + 0.0)
+        if (self.scale, self.offset) != (1, 0):
+            return f"{exact(float((number - exact(self.offset)) / exact(self.scale)) + 0.0).normalize():f}"
+        if self.decimals is not None:
+            return f"{setpoint + 0.0:.{self.decimals}f}"
+        return f"{number.normalize() if self.resolution else number:f}"
 
 
 class LimitConfig(Section, Limit):
@@ -79,6 +108,15 @@ def _check_order(table: Section, below: str, above: str) -> None:
     lower, upper = getattr(table, below), getattr(table, above)
     if lower is not None and upper is not None and lower > upper:
         raise ValueError(f"{below} ({lower:g}) is above {above} ({upper:g})")
+
+
+def _model_reference(reference: str) -> str:
+    file, _, function = reference.rpartition(":")
+    if not file or not function.isidentifier():
+        raise ValueError('needs a file and a function, like "dryer_model.py:steady_state"')
+    if not os.path.isfile(file):  # noqa: PTH113
+        raise ValueError(f"there is no file {file}")
+    return reference
 
 
 class PlantTopicsConfig(Section):
@@ -109,6 +147,14 @@ class LoopConfig(Section):
     limits: dict[Name, LimitConfig] = Field(default={}, max_length=MAX_LIMITS)
     objective: str | None = None
     measurements: dict[Name, Measurement] = Field(default={}, max_length=MAX_MEASUREMENTS)
+    disturbances: dict[Name, Measurement] = Field(default={}, max_length=MAX_CONDITIONS)
+    parameters: dict[Name, Parameter] = Field(default={}, max_length=MAX_CONDITIONS)
+    model: Annotated[str, AfterValidator(_model_reference)] | None = None
+    advisory: Flag = False
+    enable: str | None = None
+    on_override: Annotated[Literal["follow", "pause"], one_of("follow", "pause")] = "follow"
+    heartbeat: Heartbeat | None = None
+    setpoints: Setpoints | None = None
     settle: Seconds = 0.0
     average: Annotated[int, Field(strict=True, ge=1, le=10_000)] = 1
 
@@ -119,7 +165,44 @@ class LoopConfig(Section):
 
     @cached_property
     def readbacks(self) -> dict[str, Readback]:
-        return {name: each.readback for name, each in self.variables.items() if each.readback}
+        """One that gives no scale or offset of its own has its variable's."""
+        return {
+            name: each.readback
+            if {"scale", "offset"} & each.readback.model_fields_set
+            else each.readback.model_copy(update={"scale": each.scale, "offset": each.offset})
+            for name, each in self.variables.items()
+            if each.readback
+        }
+
+    @cached_property
+    def tags(self) -> dict[str, Tag]:
+        """Everything that is read from a topic, by name."""
+        every = {**self.measurements, **self.readbacks, **self.disturbances, **self.parameters}
+        return {name: tag for name, tag in every.items() if tag.topic}
+
+    @cached_property
+    def templates(self) -> list[Template]:
+        variables = self.variables.items()
+        own = [Template.of_one(each.topic, each.payload, name) for name, each in variables if each.topic]
+        if self.setpoints is None:
+            return own
+        return [
+            Template.of_several(self.setpoints, [name for name, each in variables if not each.topic]),
+            *own,
+        ]
+
+    @cached_property
+    def enable_formula(self) -> Formula | None:
+        return None if self.enable is None else Formula(self.enable, [*self.measurements, *self._conditions])
+
+    @property
+    def names(self) -> list[str]:
+        """All that a formula may hold."""
+        return [*self.variables, *self.measurements, *self._conditions]
+
+    @property
+    def _conditions(self) -> list[str]:
+        return [*self.disturbances, *self.parameters]
 
     def plant_topics(self, prefix: str) -> PlantTopics:
         return replace(PlantTopics.of(self.plant, prefix), **self.topics.model_dump(exclude_none=True))
@@ -127,16 +210,14 @@ class LoopConfig(Section):
     def move_topics(self, prefix: str) -> list[str]:
         if self.link == "query":
             return [self.plant_topics(prefix).query]
-        return sorted({variable.topic for variable in self.variables.values() if variable.topic})
+        return sorted({template.topic for template in self.templates})
 
     def drives(self, prefix: str) -> list[str]:
         """What no other loop may write. Templates count, since a gateway has one topic for many tags."""
-        if self.link == "query":
-            return self.move_topics(prefix)
-        return sorted(
-            f"{variable.topic} {''.join((variable.payload or '').split())}".strip()
-            for variable in self.variables.values()
-        )
+        if self.link == "query" or self.advisory:
+            return [] if self.advisory else self.move_topics(prefix)
+        writers = [each for each in (self.setpoints, *self.variables.values()) if each and each.topic]
+        return sorted(f"{each.topic} {''.join((each.payload or '').split())}".strip() for each in writers)
 
     def usable_part(self, info: PlantInfo) -> PlantInfo:
         """A tags loop can move and measure only what it has topics for, one move at a time."""
@@ -151,7 +232,7 @@ class LoopConfig(Section):
     def limit_formulas(self) -> dict[str, str]:
         """Of the limits that are not simply on a measurement or on a reply's output."""
         texts = {name: limit.formula or name for name, limit in self.limits.items()}
-        plain = self.limits if self.link == "query" else self.measurements
+        plain = self.limits if self.link == "query" else [*self.measurements, *self._conditions]
         return {name: text for name, text in texts.items() if text != name or name not in plain}
 
     @model_validator(mode="after")
@@ -160,18 +241,33 @@ class LoopConfig(Section):
             check_settings(self.algorithm, self.settings)
         except ValueError as error:
             raise KeyedError("settings", str(error)) from None
+        self._check_names()
         if self.link == "tags":
             self._check_tags_link()
-            self._check_formulas()
+            self._check_templates()
         else:
             self._check_query_link()
+        self._check_formulas()
         return self
 
+    def _check_names(self) -> None:
+        kinds: dict[str, str] = {}
+        for table in ("variables", "measurements", "disturbances", "parameters"):
+            for name in getattr(self, table):
+                if (first := kinds.setdefault(name, table)) != table:
+                    raise KeyedError(f"{table}.{name}", f"a {first[:-1]} has this name too; rename one")
+        for name, limit in self.limits.items():
+            if limit.formula not in (None, name) and name in kinds:
+                raise KeyedError(f"limits.{name}", "a limit with a formula needs a name of its own")
+
     def _check_query_link(self) -> None:
-        keys = [key for key in TAGS_ONLY if key in self.model_fields_set]
+        keys = [key for key in TAGS_ONLY if key in self.model_fields_set] + ["advisory"] * self.advisory
         for name, variable in self.variables.items():
-            keys += [f"variables.{name}.{key}" for key in TAGS_ONLY_PER_VARIABLE if getattr(variable, key)]
-        keys += [f"limits.{name}.formula" for name, limit in self.limits.items() if limit.formula]
+            keys += [
+                f"variables.{name}.{key}"
+                for key in TAGS_ONLY_PER_VARIABLE
+                if key in variable.model_fields_set
+            ]
         if keys:
             raise KeyedError(keys[0], 'is used only with link = "tags"')
 
@@ -180,37 +276,68 @@ class LoopConfig(Section):
             if not getattr(self, key):
                 raise KeyedError(key, 'is required with link = "tags"')
         for name, variable in self.variables.items():
-            for key in ("low", "high", "topic"):
+            for key in ("low", "high") if self.setpoints or self.advisory else ("low", "high", "topic"):
                 if getattr(variable, key) is None:
                     raise KeyedError(f"variables.{name}.{key}", 'is required with link = "tags"')
+            if self.advisory and variable.readback is None and variable.low != variable.high:
+                raise KeyedError(f"variables.{name}.readback", "is required with advisory = true")
             if variable.start is None and variable.readback is None and variable.low != variable.high:
                 raise KeyedError(
                     f"variables.{name}", "needs start or readback, to know where the plant is now"
                 )
-            if name in self.measurements:
-                raise KeyedError(f"measurements.{name}", "a variable has this name too; rename one")
-        self._check_topics()
-
-    def _check_topics(self) -> None:
         for name, tag in self.measurements.items():
-            if tag.valid_for is not None and not (self.settle or tag.window):
+            if (
+                tag.valid_for is not None
+                and not (self.settle or tag.window)
+                and name not in (self.enable or "")
+            ):
                 raise KeyedError(
                     f"measurements.{name}.valid_for", "needs a settle time, to let the tag change"
                 )
-        writers: dict[tuple[str | None, str | None], str] = {}
+
+    def _check_templates(self) -> None:
+        writers: dict[tuple[str, str | None], str] = {}
         for name, variable in self.variables.items():
-            if (first := writers.setdefault((variable.topic, variable.payload), name)) != name:
+            if variable.topic is None:
+                if self.setpoints and (variable.payload or name not in self.templates[0].names):
+                    key = f"variables.{name}.payload" if variable.payload else "setpoints.payload"
+                    raise KeyedError(
+                        key, f"{name} needs either a topic of its own, or {{{name}}} in `setpoints`"
+                    )
+            elif (first := writers.setdefault((variable.topic, variable.payload), name)) != name:
                 raise KeyedError(
                     f"variables.{name}.topic", f"{first} writes the same payload to the same topic"
                 )
+        for template in self.templates:
+            shared = self.setpoints is not None and template is self.templates[0]
+            if shared and not template.names:
+                raise KeyedError(
+                    "setpoints", "every variable has a topic of its own; remove one or the other"
+                )
+            for word in template.leftovers():
+                if shared:
+                    why = (
+                        f"{word} has a topic of its own"
+                        if word in self.variables
+                        else unknown(word, self.variables, "variable")
+                    )
+                    raise KeyedError("setpoints.payload", why)
+                if word in self.variables and word not in template.names:
+                    raise KeyedError(
+                        f"variables.{template.names[0]}.payload",
+                        f"{{{word}}} would be sent as text; to write several in one message, use `setpoints`",
+                    )
+        if self.heartbeat and (self.heartbeat.topic, None) in writers:
+            raise KeyedError("heartbeat.topic", "a setpoint is written to this topic")
 
     def _check_formulas(self) -> None:
-        formulas = {f"limits.{name}": limit.formula or name for name, limit in self.limits.items()}
-        for key, text in {"objective": self.objective or "", **formulas}.items():
+        """On the query link, any other name is one of the reply's outputs."""
+        formulas = {f"limits.{name}": text for name, text in self.limit_formulas().items()}
+        for key, text in {"objective": self.objective, **formulas, "enable": self.enable}.items():
             try:
-                Formula(text, self.variables.keys() | self.measurements.keys())
+                if key == "enable":
+                    _ = self.enable_formula
+                elif text is not None:
+                    Formula(text, self.names, any_name=self.link == "query")
             except ValueError as error:
                 raise KeyedError(key, str(error)) from None
-        for name, limit in self.limits.items():
-            if limit.formula not in (None, name) and name in self.measurements.keys() | self.variables.keys():
-                raise KeyedError(f"limits.{name}", "a limit with a formula needs a name of its own")

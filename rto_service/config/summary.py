@@ -1,10 +1,16 @@
-"""A config in words, so that a person can see that it means what they meant."""
+"""A config in words, so that a person can see that it means what they meant, and what to change."""
 
+import contextlib
+import json
 import math
+import re
 from collections.abc import Iterator
 
 from rto_service.config.file import Config
 from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.tags import ONE_OF_A_BATCH
+from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
+from rto_service.problem.formula import Formula
 
 
 def summarize(config: Config) -> Iterator[str]:
@@ -13,41 +19,125 @@ def summarize(config: Config) -> Iterator[str]:
         yield ""
         yield f"Loop {name}: {loop.goal or 'optimize'} {target}, with {loop.algorithm}"
         for key, variable in loop.variables.items():
-            yield f"  variable {key}: {_variable(variable)}"
-        for key, tag in loop.measurements.items():
-            yield f"  measurement {key}: {tag.topic}{f' at {tag.path}' if tag.path else ''}"
+            topics = [each.topic for each in loop.templates if key in each.names]
+            yield f"  variable {key}: {_variable(variable, topics)}"
+        for kind, tags in (("measurement", loop.measurements), ("disturbance", loop.disturbances)):
+            yield from (f"  {kind} {key}: {tag.source}" for key, tag in tags.items())
+        for key, parameter in loop.parameters.items():
+            yield f"  parameter {key}: {parameter.source if parameter.topic else parameter.value}"
         for key, limit in loop.limits.items():
             given = limit.model_dump(exclude_none=True)
             yield f"  limit {key}: {', '.join(f'{edge} {value}' for edge, value in given.items())}"
-        for note in _notes(loop):
-            yield f"  note: {note}"
+        yield from (f"  {key}: {text}" for key in ("enable", "model") if (text := getattr(loop, key)))
+        yield from (f"  warning: {text}" for text in faults(loop))
+        yield from (f"  note: {text}" for text in _advice(loop))
 
 
-def _variable(variable: VariableConfig) -> str:
+def _variable(variable: VariableConfig, topics: list[str]) -> str:
     low, high = (
         "the plant's bound" if bound is None else f"{bound:g}" for bound in (variable.low, variable.high)
     )
     parts = [f"{low} to {high} {variable.unit or ''}".strip()]
-    parts += [
-        f"{key} {value:g}" for key in ("start", "max_step") if (value := getattr(variable, key)) is not None
-    ]
-    return ", ".join(parts + [f"on {variable.topic}"] * bool(variable.topic))
+    keys = ("start", "max_step", "resolution", "refresh")
+    parts += [f"{key} {value:g}" for key in keys if (value := getattr(variable, key)) is not None]
+    return ", ".join(parts + [f"on {topic}" for topic in topics])
 
 
-def _notes(loop: LoopConfig) -> Iterator[str]:
+def faults(loop: LoopConfig) -> Iterator[str]:
+    """What is accepted, but can hardly work as it was meant. The service logs these too."""
+    example = {name: each.on_the_wire(_typical(each)) for name, each in loop.variables.items()}
+    for template in loop.templates:
+        text = template.filled(example)
+        if words := template.leftovers():
+            yield f"the payload for {template.topic} sends {{{words[0]}}} as text; did you mean {{value}}?"
+        elif re.match(r'\s*(\[\s*)?\{\s*["\']', text) and not _is_json(text):
+            yield f"the payload for {template.topic} looks like JSON, but is not: {text[:200]}"
+        for name in template.names:
+            if name in loop.readbacks and loop.readbacks[name].topic == template.topic:
+                yield f"the readback of {name} is on its setpoint's topic, so it may be only our own echo"
+    for name, tag in loop.tags.items():
+        limit = loop.limits.get(name)
+        levels = (limit.trip_min, limit.min, limit.max, limit.trip_max) if limit else ()
+        if tag.valid and any(
+            level is not None and not tag.valid[0] < level < tag.valid[1] for level in levels
+        ):
+            yield f"no sample of {name} within valid = {tag.valid} can pass its limit; widen `valid`"
+    start = {name: each.start for name, each in loop.variables.items() if each.start is not None}
+    for name, text in loop.limit_formulas().items():
+        formula, limit = Formula(text, loop.names, any_name=True), loop.limits[name]
+        with contextlib.suppress(KeyError, ValueError):
+            value = formula.evaluate(start)
+            floors, ceilings = (limit.min, limit.trip_min), (limit.max, limit.trip_max)
+            if any(it is not None and value < it for it in floors) or any(
+                it is not None and value > it for it in ceilings
+            ):
+                yield f"the start breaks the limit {name}, which is {value:g} there; change one of them"
+    if loop.model and loop.algorithm != PLANT_MODEL:
+        yield f'`model` is not used by {loop.algorithm}; set algorithm = "{PLANT_MODEL}"'
+    if loop.on_override == "pause" and not loop.readbacks:
+        yield 'on_override = "pause" cannot see an override, since no variable has a readback'
+
+
+def _advice(loop: LoopConfig) -> Iterator[str]:
     if not loop.variables:
         yield "the variables come from the plant's info"
     if loop.goal is None:
         yield "the goal comes from the plant's info; without one, the loop minimizes"
+    if loop.advisory:
+        yield "the loop is advisory: it writes nothing, and only publishes its estimate"
+    elif loop.link == "tags":
+        yield from _advice_on_moves(loop)
+    for name, limit in loop.limits.items():
+        if (limit.trip_max is not None and limit.max is None) or (
+            limit.trip_min is not None and limit.min is None
+        ):
+            yield f"the search will reach the hard limit of {name}; set a `max` or `min` inside it"
+    for name, tag in loop.tags.items():
+        if tag.path and ONE_OF_A_BATCH.match(tag.path):
+            yield f"the path of {name} takes one sample of a batch; remove its `| [0]` to check them all"
+        if name in loop.limits and tag.valid_for and not tag.good and not tag.valid:
+            yield f"a wrong value of {name} would be trusted for {tag.valid_for:g} s; set `valid` or `good`"
+    if loop.disturbances and loop.algorithm != PLANT_MODEL:
+        yield f'{loop.algorithm} uses disturbances only in formulas; "{PLANT_MODEL}" learns their effect'
+
+
+def _advice_on_moves(loop: LoopConfig) -> Iterator[str]:
     steps = 1
     for name, variable in loop.variables.items():
-        span = (variable.high or 0.0) - (variable.low or 0.0)
+        if not (span := (variable.high or 0.0) - (variable.low or 0.0)):
+            continue
         if variable.max_step:
             steps = max(steps, math.ceil(min(span / variable.max_step, 1e9)))
-        elif loop.link == "tags" and span:
+        else:
             yield f"{name} has no max_step, so one move may cross its whole range"
+        if variable.readback is None:
+            yield (
+                f"{name} has no readback, so the loop cannot know if the controller drops a setpoint or a "
+                "person changes it. It sees a denied write only if the broker has MQTT 5, or has let it "
+                "hear its own setpoint before"
+            )
+        elif variable.start is None:
+            yield f"{name} has no start, so its first readback is believed unchecked; set `start` to check it"
+    if loop.readbacks and loop.on_override == "follow":
+        yield 'if a person changes a setpoint, the loop goes on and may undo that; set on_override = "pause"'
+    if loop.enable is None:
+        yield "the loop also writes and learns while the plant is stopped; set `enable` to a running signal"
+    if not loop.settle:
+        yield "settle is 0, so a reading may be from before its move; set it to the plant's settling time"
     if loop.on_stop != "stay" and (needed := steps * loop.settle) > loop.stop_timeout and steps > 1:
         yield (
             f"the ramp to the {loop.on_stop} may take {needed:g} s, but stop_timeout is "
             f"{loop.stop_timeout:g} s, so a stop may leave the plant part of the way"
         )
+
+
+def _typical(variable: VariableConfig) -> float:
+    return next((value for value in (variable.start, variable.low) if value is not None), 0.0)
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True

@@ -1,8 +1,10 @@
 """How a number is read from a topic, and how a setpoint is written to one."""
 
+import json
 import re
 import warnings
-from typing import Annotated, Any, Literal
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import jmespath
 from jmespath.exceptions import JMESPathError
@@ -11,10 +13,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Flag, Seconds, Section, Topic
 from rto_service.names import unknown
-from rto_service.problem.variables import Number
+from rto_service.problem.variables import Number, Unit, exact
 
 FUNCTIONS = list(Functions.FUNCTION_TABLE)
 PLACEHOLDER = re.compile(r"\$?\{\{\s*value\s*\}\}|\$?\{value\}|\$value\b")
+ONE_OF_A_BATCH = re.compile(r"(.*\[\?.*)\|\s*\[(?:0|-1)\]", re.DOTALL)  # like values[?id=='M1'].v | [0]
 
 
 def _jmespath(expression: str) -> str:
@@ -40,16 +43,40 @@ def _template(payload: str) -> str:
     return payload
 
 
+def _pattern(pattern: str) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            groups = re.compile(pattern).groups
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"not a regular expression: {error}") from None
+    if groups > 1 and "|" not in pattern:
+        raise ValueError("needs one group, around the number; write any other as (?:...)")
+    return pattern
+
+
+def _nonzero(scale: float) -> float:
+    if not scale:
+        raise ValueError("cannot be 0")
+    return scale
+
+
+def _range(ends: list[float]) -> list[float]:
+    if len(ends) != 2 or not ends[0] <= ends[1]:
+        raise ValueError("needs the lowest and the highest possible value, like [0, 500]")
+    return ends
+
+
 JmesPath = Annotated[str, Field(max_length=2000), AfterValidator(_jmespath)]
-Template = Annotated[str, Field(max_length=10_000), AfterValidator(_template)]
+Payload = Annotated[str, Field(max_length=10_000)]
+ValuePayload = Annotated[Payload, AfterValidator(_template)]
+Scale = Annotated[Number, AfterValidator(_nonzero)]
+Period = Annotated[Seconds, Field(ge=0.01)]
 
 
-class Tag(Section):
+class OnTopic(Section):
+    """A table that may be written as its topic alone."""
+
     topic: Topic
-    path: JmesPath | None = None
-    good: JmesPath | None = None
-    timestamp: JmesPath | None = None  # a message whose timestamp has not changed is a repeat
-    decimal: Literal[".", ","] = "."
 
     @model_validator(mode="before")
     @classmethod
@@ -57,12 +84,91 @@ class Tag(Section):
         return {"topic": given} if isinstance(given, str) else given
 
 
+class Tag(OnTopic):
+    path: JmesPath | None = None
+    pattern: Annotated[str, Field(max_length=2000), AfterValidator(_pattern)] | None = None
+    good: JmesPath | None = None
+    timestamp: JmesPath | None = None
+    decimal: Literal[".", ","] = "."
+    unit: Unit | None = None  # that the sender writes after the number
+    scale: Scale = 1.0
+    offset: Number = 0.0
+    valid: Annotated[list[Annotated[float, Field(strict=True)]], AfterValidator(_range)] | None = None
+    valid_for: Seconds | None = None  # for senders that publish only on change
+    frozen_after: Period | None = None
+
+    @property
+    def source(self) -> str:
+        """Where the number comes from, in words."""
+        return f"{self.topic} at {self.path or self.pattern}" if self.path or self.pattern else self.topic
+
+    def in_users_units(self, number: float) -> float:
+        if (self.scale, self.offset) == (1, 0):
+            return number
+        return float(exact(number) * exact(self.scale) + exact(self.offset))  # 803 × 0.1 is then 80.3
+
+
 class Measurement(Tag):
     steady: Annotated[Number, Field(ge=0)] | None = None  # the most that it may change across the window
     window: Seconds | None = None
-    valid_for: Seconds | None = None  # for senders that publish only on change
+
+
+class Parameter(Measurement):
+    """From a topic, or a `value`, or both: the value then serves until a message comes."""
+
+    topic: Topic = ""
+    value: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_value(cls, given: Any) -> Any:
+        return {"value": given} if type(given) in (int, float) else given
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if not self.topic and self.value is None:
+            raise ValueError("needs a topic or a value")
+        return self
 
 
 class Readback(Tag):
     tolerance: Annotated[Number, Field(ge=0)] | None = None
     on_change: Flag = False  # silence after an unchanged setpoint then counts as agreement
+
+
+class Setpoints(OnTopic):
+    payload: Payload | None = None  # default: a JSON object
+
+
+class Heartbeat(OnTopic):
+    every: Period = 5.0
+    payload: ValuePayload = "{value}"
+
+
+class Template(NamedTuple):
+    """One message that writes setpoints. `parts` is its text, with a variable's name at each odd index."""
+
+    topic: str
+    parts: list[str]
+
+    @classmethod
+    def of_one(cls, topic: str, payload: str | None, name: str) -> Self:
+        texts = PLACEHOLDER.split(payload or "{value}")
+        return cls(topic, [part for text in texts for part in (text, name)][:-1])
+
+    @classmethod
+    def of_several(cls, setpoints: Setpoints, names: Collection[str]) -> Self:
+        fields = ", ".join(f"{json.dumps(name, ensure_ascii=False)}: {{{name}}}" for name in names)
+        choices = "|".join(map(re.escape, names)) or "(?!)"
+        return cls(setpoints.topic, re.split(rf"\{{({choices})\}}", setpoints.payload or f"{{{fields}}}"))
+
+    @property
+    def names(self) -> list[str]:
+        return self.parts[1::2]
+
+    def filled(self, texts: Mapping[str, str]) -> str:
+        return "".join(texts[part] if index % 2 else part for index, part in enumerate(self.parts))
+
+    def leftovers(self) -> list[str]:
+        """Words in braces that would be sent as they stand."""
+        return [word for text in self.parts[::2] for word in re.findall(r"\{\s*([^\W\d]\w*)\s*\}", text)]

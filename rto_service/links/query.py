@@ -2,35 +2,42 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from rto_service.links.formats import Answer, Input
-from rto_service.links.signal import Signal
-from rto_service.loop.moves import Cause, Event, Failed, Ignored, Located, Measured, Move
+from rto_service.links.signals import Signals
+from rto_service.loop.loop import Loop
+from rto_service.loop.moves import Cause, Event, Failed, Ignored, LiveOutputs, Measured, Move, Situation
 from rto_service.problem.definition import Observation
 from rto_service.protocol import PlantTopics
 
 REMEMBERED = 1000  # queries, to tell a repeated or late reply from an unknown one
-NOWHERE = Located({})
+UNEVENTFUL = Situation()
 
 
 class QueryLink:
     silence = Cause.TIMEOUT
 
-    def __init__(self, plant: PlantTopics, timeout: float, open_moves: Mapping[str, Move]) -> None:
-        self.signals: dict[str, Signal] = {}
+    def __init__(self, loop: Loop, plant: PlantTopics) -> None:
+        self.signals = Signals(loop, {})
+        self._loop, self._open, self._timeout = loop, loop.open_moves, loop.config.timeout
         self._plant = plant
-        self._timeout = timeout
-        self._open = open_moves
+        self._has_conditions = bool(loop.config.disturbances or loop.config.parameters or loop.config.enable)
         self._ended: OrderedDict[str, Cause] = OrderedDict()  # with what a further reply would be
 
     def connected(self, now: float) -> None:
         pass
 
-    def locate(self, now: float) -> Located:
-        return NOWHERE
+    def situation(self, now: float) -> Situation:
+        return self.signals.situation(now) if self._has_conditions else UNEVENTFUL
 
     def begin(self, move: Move) -> None:
+        pass
+
+    def refreshed(self, names: Collection[str]) -> None:
+        pass
+
+    def expect_no_echo(self, names: Collection[str], now: float) -> None:
         pass
 
     def abandon(self, move: Move, why: str) -> Failed:
@@ -40,7 +47,19 @@ class QueryLink:
         return []  # only its reply says that a query has arrived
 
     def receive(self, inputs: Sequence[Input], now: float) -> list[Event]:
-        return [self._match(each, now) for each in inputs if isinstance(each, Answer)]
+        events: list[Event] = []
+        for outputs in self.signals.take(inputs, now):
+            disabled = self.signals.disabled(now)
+            events.append(LiveOutputs(outputs, {}, enabled=not disabled))
+            if disabled:
+                return events + [
+                    self.abandon(move, f"not waited for: {disabled[0]}") for move in self._open.values()
+                ]
+        for answer in inputs:
+            if isinstance(answer, Answer):
+                move = self._open.get(answer.id)
+                events += [self._outcome(move, answer, now)] if move else self._unasked(answer)
+        return events
 
     def poll(self, now: float) -> list[Event]:
         """A query is open until this ends it, so a reply that waited for a busy service still counts."""
@@ -52,19 +71,37 @@ class QueryLink:
         return [Failed(self._end(move, Cause.LATE), Cause.TIMEOUT, why) for move in overdue]
 
     def next_poll(self, now: float) -> float:
-        return next((move.sent + self._timeout for move in self._open.values()), math.inf)
+        deadline = next((move.sent + self._timeout for move in self._open.values()), math.inf)
+        return min(deadline, self.signals.next_change(now)) if self._has_conditions else deadline
 
-    def _match(self, answer: Answer, now: float) -> Event:
-        if (move := self._open.get(answer.id)) is None:
-            if answer.fault and not answer.readable:
-                return Ignored(*answer.fault)
-            cause = self._ended.get(answer.id, Cause.UNKNOWN)
-            return Ignored(cause, f"{self._plant.reply}: {cause} reply {answer.id!r}")
+    def _unasked(self, answer: Answer) -> list[Event]:
+        cause = self._ended.get(answer.id, Cause.UNKNOWN)
+        fault = answer.fault if answer.fault and not answer.readable else None
+        ignored = Ignored(*(fault or (cause, f"{self._plant.reply}: {cause} reply {answer.id!r}")))
+        if cause is not Cause.LATE:
+            return [ignored]
+        self._ended[answer.id] = Cause.REPEATED
+        return [ignored, LiveOutputs(answer.outputs, {})]  # too late to learn from, but not to trip on
+
+    def _outcome(self, move: Move, answer: Answer, now: float) -> Event:
         self._end(move, Cause.REPEATED)
         if answer.fault:
             return Failed(move, *answer.fault, answer.outputs)
         x = {name: answer.x.get(name, value) for name, value in move.x.items()} if answer.x else move.x
-        return Measured(move, Observation(x, answer.outputs, {}, now, answer.value))
+        if not self._has_conditions:
+            return Measured(move, Observation(x, answer.outputs, {}, now, answer.value))
+        conditions = self.signals.conditions(now)
+        for name, signal in self.signals.disturbances.items():
+            if signal.stepped <= move.sent:
+                continue
+            # A reply that holds the disturbance shows which side of the step it is from.
+            if name not in answer.outputs or not signal.agrees_with(answer.outputs[name]):
+                why = f"{name} changed while the query was out"
+                return Failed(move, Cause.DISTURBED, why, answer.outputs, applied=x)
+        outputs = {
+            name: value for name, value in answer.outputs.items() if name not in self._loop.spec.conditions
+        }
+        return Measured(move, Observation(x, outputs, conditions, now, answer.value))
 
     def _end(self, move: Move, further_replies: Cause) -> Move:
         self._ended[move.id] = further_replies

@@ -8,8 +8,8 @@ import math
 import statistics
 from collections import deque
 
+from rto_service.config.loop import LoopConfig
 from rto_service.config.tags import Measurement
-from rto_service.links.formats import Sample
 from rto_service.links.signal import Signal
 from rto_service.loop.moves import Cause
 
@@ -48,28 +48,26 @@ class Trend:
 
 
 class MeasuredSignal(Signal):
-    def __init__(self, tag: Measurement, settle: float, average: int) -> None:
-        super().__init__(tag)
+    def __init__(self, name: str, tag: Measurement, config: LoopConfig, units: dict[str, str]) -> None:
+        super().__init__(name, tag, config.timeout, units)
         self._tolerance = tag.steady
         self._valid_for = tag.valid_for
-        self._window = settle / 4 if tag.window is None else tag.window
-        self._average = average
+        self._window = config.settle / 4 if tag.window is None else tag.window
+        self._average = config.average
         self.restart(math.inf, math.inf)
 
     def restart(self, moved: float, settled: float) -> None:
-        """Only readings from the time `settled` on will be averaged."""
+        """Only samples taken from the time `settled` on will be averaged."""
         self._moved, self._settled = moved, settled
         self._fresh: deque[float] = deque(maxlen=self._average)
         self._trend = Trend(self._window, self._average)
 
-    def take(self, sample: Sample, now: float) -> float | None:
-        value = super().take(sample, now)
-        if value is not None:
-            if now >= self._settled:
-                self._fresh.append(value)
-            if self._tolerance is not None:
-                self._trend.add(now, value)
-        return value
+    def _use(self, value: float, taken: float) -> None:
+        super()._use(value, taken)
+        if taken >= self._settled:
+            self._fresh.append(value)
+        if self._tolerance is not None and taken >= self._moved:
+            self._trend.add(taken, value)
 
     def result(self, now: float) -> float | tuple[Cause, str]:
         """The value to use, or why there is none yet."""
@@ -97,4 +95,4 @@ class MeasuredSignal(Signal):
         """When a sender that publishes on change will have been silent long enough to be steady."""
         if self._valid_for is None:
             return math.inf
-        return max(self.time, self._moved) + min(self._window, self._valid_for / 2)
+        return max(self.time, self._moved) + self.delay + min(self._window, self._valid_for / 2)

@@ -1,53 +1,157 @@
-"""One tag over time."""
+"""One tag over time. Every sample is checked here before anything uses it."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
 from rto_service.config.tags import Tag
+from rto_service.links.clock import Order, SenderClock
 from rto_service.links.formats import Quality, Sample
+from rto_service.links.formats.text import plain_unit
+from rto_service.problem.variables import MAX_MAGNITUDE
 
-REPEATS_AT_REST = 3
+FEWEST_CHANGES = 10  # before a signal counts as one that always varies
+STUCK_MOVES = 3
 
 
 class Signal:
-    """A tag's newest live value."""
+    """`units` holds each tag's first unit, and outlives a restart. `patience` is in seconds."""
 
-    def __init__(self, tag: Tag) -> None:
-        self.tag = tag
+    def __init__(self, name: str, tag: Tag, patience: float, units: dict[str, str]) -> None:
+        self.name, self.tag = name, tag
+        self._patience = patience
+        self._units = units
+        self._unit = plain_unit(tag.unit) if tag.unit is not None else units.get(tag.source)
+        self._clock = SenderClock(patience)
+        self._warning = ""
+        self._last_good: float | None = None
+        self._changed = -math.inf  # when the value last differed from the one before
+        self._samples = self._changes = 0  # up to then
+        self._repeats = self._moves = 0  # since then
         self.reset()
 
     def reset(self) -> None:
-        self.value: float | None = None
-        self.time = -math.inf
+        self.value: float | None = None  # the newest, in the user's units, while it can be trusted
+        self.time = -math.inf  # when that was taken
+        self.heard = -math.inf  # when a sample last came, good or bad
+        self.has_spoken = False  # anything but a readable retained message
         self.retained: float | None = None  # of unknown age, so never a reading
         self.trouble = "no message came"
-        self.has_spoken = False  # anything but a readable retained message
-        self._stamp: Any = None
-        self._repeats = 0
+        self._replay_time: float | None = None  # while the retained value is all that we have had
 
     @property
-    def at_rest(self) -> bool:
-        return self._repeats >= REPEATS_AT_REST
+    def delay(self) -> float:
+        return self._clock.delay
 
     def take(self, sample: Sample, now: float) -> float | None:
-        """The sample's value, if it is a fresh and good one."""
-        value = sample.value
+        """Gives the value if hard limits should see it, which holds for a late sample too."""
+        if sample.quality is Quality.ABSENT:
+            if self.value is not None or self.heard == -math.inf:  # or it would hide why the value was lost
+                self.trouble = sample.why
+            self.has_spoken = True
+            return None
+        value, fault = self._checked(sample)
+        if sample.quality is Quality.RETAINED and value is not None:
+            self._take_retained(value, sample, now)
+            return None
+        order = Order.NEW if sample.time is None else self._clock.order(sample.time, now)
+        if order in (Order.LATE, Order.REPLAYED):
+            self.heard, self.has_spoken = now, True
+            self.trouble = "its timestamps are older than earlier ones"
+            return value if order is Order.LATE else None
+        if value is not None and sample.time is None and self._may_be_replay(value, now):
+            return None
+        before, self.heard, self.has_spoken = self.heard, now, True
         if value is None:
-            self.trouble, self.has_spoken = sample.why, True
-            if sample.quality is Quality.BAD:
-                self.value = None
-            return None
-        repeated, self._stamp = sample.time is not None and sample.time == self._stamp, sample.time
-        if sample.quality is Quality.RETAINED:
-            self.retained, self.trouble = value, "only a retained message came, which is of unknown age"
-            if value != self.value:
-                self.value = None  # it changed while we were not connected
-            return None
-        self.has_spoken = True
-        if repeated:
+            self._lose(fault)
+        elif order is Order.REPEATED and value == self._last_good:
             self.trouble = "its timestamp does not advance"
-        else:
-            self._repeats = self._repeats + 1 if value == self.value else 1
-            self.value, self.time, self.trouble = value, now, "no new message came"
+        elif not self._is_frozen(value, now):
+            taken = None if sample.time is None else self._clock.taken(sample.time, now)
+            # Of an earlier sample in a batch without dates, we know only that it followed the last message.
+            self._use(value, taken if taken is not None else now if sample.newest else min(before, now))
+            self._warning = sample.why or self._warning
             return value
         return None
+
+    def fault(self, now: float) -> str | None:
+        """Why the value cannot be trusted now."""
+        if self.value is None:
+            return self.trouble
+        if now >= self.stale_at():
+            hint = "; if it is sent only on change, set valid_for" * (self.tag.valid_for is None)
+            return f"it is stale: {self.trouble} for {self.stale_at() - self.time:.3g} s{hint}"
+        return None
+
+    def stale_at(self) -> float:
+        return self.time + (self._patience + self.delay if self.tag.valid_for is None else self.tag.valid_for)
+
+    def is_silent(self, now: float) -> bool:
+        return now - self.heard >= self._patience
+
+    def note_move(self) -> None:
+        """The setpoints have changed."""
+        self._moves += 1
+
+    def warnings(self) -> Iterator[str]:
+        if self._warning:
+            yield self._warning
+        if self._patience < self._clock.offset < math.inf:
+            yield "has timestamps far behind our clock; its clock is wrong, or its samples arrive late"
+        always_varied = self._changes >= max(FEWEST_CHANGES, self._samples / 2)
+        if always_varied and self._moves >= STUCK_MOVES and self._repeats >= FEWEST_CHANGES:
+            stuck = f"always varied, but has stayed at {self._last_good:g} across several moves"
+            yield f"{stuck}; is it frozen? See frozen_after"
+
+    def _use(self, value: float, taken: float) -> None:
+        self.value, self.time, self.trouble = value, taken, "no new message came"
+
+    def _lose(self, why: str) -> None:
+        self.value, self.trouble = None, why
+
+    def _checked(self, sample: Sample) -> tuple[float | None, str]:
+        if sample.value is None:
+            return None, sample.why
+        if self._unit is None:
+            self._unit = sample.unit
+            if sample.unit:
+                self._units[self.tag.source] = sample.unit
+        if sample.unit not in ("", self._unit):
+            return (
+                None,
+                f"its unit has changed from {self._unit or 'none'} to {sample.unit}; see the key `unit`",
+            )
+        value = self.tag.in_users_units(sample.value)
+        low, high = self.tag.valid or (-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        if not low <= value <= high:
+            return None, f"{value:g} is outside valid = [{low:g}, {high:g}]"
+        return value, ""
+
+    def _take_retained(self, value: float, sample: Sample, now: float) -> None:
+        self.retained, self.trouble = value, "only a retained message came, which is of unknown age"
+        if sample.time is not None:
+            self._clock.note_retained(sample.time)
+        if value != self.value:  # it changed while we were not connected
+            self.value, self._last_good, self._replay_time = None, value, -math.inf
+
+    def _may_be_replay(self, value: float, now: float) -> bool:
+        """A bridge sends a retained message again, unmarked, when it reconnects. A live sender repeats."""
+        if (
+            self._replay_time is None
+            or value != self.retained
+            or now - self._replay_time <= 3 * self._patience
+        ):
+            self._replay_time = None
+            return False
+        self._replay_time = now
+        return True
+
+    def _is_frozen(self, value: float, now: float) -> bool:
+        if value != self._last_good or self._changed == -math.inf:
+            self._samples, self._changes = self._samples + self._repeats + 1, self._changes + 1
+            self._last_good, self._changed, self._repeats, self._moves = value, now, 0, 0
+            return False
+        self._repeats += 1
+        if self.tag.frozen_after is None or now - self._changed < self.tag.frozen_after:
+            return False
+        self._lose(f"it is frozen: it has stayed at {value:g} for frozen_after = {self.tag.frozen_after:g} s")
+        return True

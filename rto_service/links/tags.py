@@ -4,135 +4,237 @@ A move goes: write the setpoints, wait for the readbacks, hold for `settle`, wai
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from rto_service.config.loop import LoopConfig
-from rto_service.links.formats import Input, Sample
-from rto_service.links.readbacks import Readbacks
-from rto_service.links.settling import MeasuredSignal
-from rto_service.links.signal import Signal
-from rto_service.loop.guard import Position
+from rto_service.links.formats import Echo, Input
+from rto_service.links.readbacks import ReadbackSignal, believed
+from rto_service.links.signals import Signals
+from rto_service.loop.loop import Loop
 from rto_service.loop.moves import (
     Cause,
     Event,
     Failed,
     LiveOutputs,
-    Located,
     Measured,
     Move,
     Outcome,
     Purpose,
+    Situation,
+    Unechoed,
 )
 from rto_service.problem.definition import Observation
 from rto_service.problem.variables import Point
 
 ACL_HINT = "is it published, and does the broker's ACL let this user read it?"
+ECHO_WAIT = 1.0  # seconds, before the broker is asked whether it takes our setpoints at all
+MOST_HOLDS = 4  # for one move, while disturbances keep stepping
 
 
 class TagsLink:
     silence = Cause.MISSING
 
-    def __init__(self, config: LoopConfig, position: Position, open_moves: Mapping[str, Move]) -> None:
-        self._config = config
-        self._open = open_moves  # one at most
-        self._measurements = {
-            name: MeasuredSignal(tag, config.settle, config.average)
-            for name, tag in config.measurements.items()
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self._config = loop, loop.config
+        self._readbacks = {
+            name: ReadbackSignal(name, tag, loop) for name, tag in loop.config.readbacks.items()
         }
-        self._readbacks = Readbacks(config.variables, position)
-        self.signals: dict[str, Signal] = {**self._measurements, **self._readbacks.signals}
+        self.signals = Signals(loop, dict(self._readbacks))
+        self._connected = math.inf
+        # Without a readback, only the broker's echo shows that a setpoint went out. None: not known yet.
+        self._echoes: dict[str, bool | None] = dict.fromkeys(
+            loop.config.variables.keys() - self._readbacks.keys()
+        )
         # Of the open move:
-        self._before: Point = {}  # the readbacks when it was sent
+        self._unechoed: set[str] = set()
         self._applied: Point | None = None  # once the readbacks have come
-        self._settled = self._deadline = math.inf
+        self._holds = 0
+        self._held_from = self._settled = self._deadline = self._echo_deadline = math.inf
 
     @property
     def _move(self) -> Move | None:
-        return next(iter(self._open.values()), None)
+        return next(iter(self._loop.open_moves.values()), None)
 
     def connected(self, now: float) -> None:
-        for signal in self._readbacks.signals.values():
-            signal.reset()
-        self._readbacks.patience = now + self._config.timeout
+        self._connected = now
+        for readback in self._readbacks.values():
+            readback.reset()
 
-    def locate(self, now: float) -> Located:
-        return self._readbacks.locate(now)
+    def situation(self, now: float) -> Situation:
+        overridden = {}
+        for name, readback in self._readbacks.items():
+            readback.review(now)
+            if not self._loop.open_moves and (span := readback.confirm(now)):
+                overridden[name] = span
+        live, position = believed(self._readbacks, now), self._loop.position
+        obstacles = (each.obstacle(now, self._connected) for each in self._readbacks.values())
+        return replace(
+            self.signals.situation(now),
+            readbacks=live,
+            strayed=[
+                name
+                for name in live
+                if not position.covers(name, live[name], self._readbacks[name].tolerance)
+            ],
+            overridden=overridden,
+            settling=bool(self._loop.open_moves and self._applied),
+            awaited=next(filter(None, obstacles), None),
+            contradicted=any(
+                each.contradiction and name in position.spans for name, each in self._readbacks.items()
+            ),
+        )
 
     def begin(self, move: Move) -> None:
-        self._before, self._applied = self._readbacks.live(), None
+        for readback in self._readbacks.values() if move.writes else ():
+            readback.written(changed=True)
+        if move.x != move.origin.setpoint:
+            for signal in self.signals.measurements.values():
+                signal.note_move()
+        self._unechoed = {name for name, heard in self._echoes.items() if heard is not False and move.writes}
+        unknown = any(self._echoes[name] is None for name in self._unechoed)
+        self._echo_deadline = move.sent + min(ECHO_WAIT, self._config.timeout / 4) if unknown else math.inf
+        self._applied, self._holds = None, 0
         self._settled, self._deadline = math.inf, move.sent + self._config.timeout
-        self._follow_readbacks(move, move.sent)
+        self._follow(move, move.sent)
+
+    def refreshed(self, names: Collection[str]) -> None:
+        for name in self._readbacks.keys() & set(names):
+            self._readbacks[name].written(changed=False)
+
+    def expect_no_echo(self, names: Collection[str], now: float) -> None:
+        """The broker takes these setpoints, or cannot say, and does not let us hear them."""
+        unheard = {name for name in names if self._echoes[name] is None}
+        self._echoes |= dict.fromkeys(unheard, False)
+        self._unechoed -= unheard
+        if move := self._move:
+            self._follow(move, now)
 
     def abandon(self, move: Move, why: str) -> Failed:
         return Failed(move, Cause.ABANDONED, why, applied=self._confirmed(move))
 
     def cut_short(self) -> list[Event]:
         """A reading could take hours. Only a ramp needs one, to pace its next step."""
-        if (move := self._move) is None or (
-            move.purpose in (Purpose.RETREAT, Purpose.STOP) and not move.ends_ramp
-        ):
+        move = self._move
+        if move is None or (move.purpose in (Purpose.RETREAT, Purpose.STOP) and not move.ends_ramp):
             return []
         return [replace(self.abandon(move, "not waited for: the service stopped"), written=True)]
 
     def receive(self, inputs: Sequence[Input], now: float) -> list[Event]:
-        taken = [self.signals[each.name].take(each, now) for each in inputs if isinstance(each, Sample)]
-        if all(value is None for value in taken):
-            return []
-        if move := self._move:
-            self._follow_readbacks(move, now)
-        live = {name: each.value for name, each in self._measurements.items() if each.value is not None}
-        return [LiveOutputs(live, self._readbacks.live()), *self.poll(now)]
+        for echo in inputs:
+            if isinstance(echo, Echo):
+                self._echoes |= dict.fromkeys(self._echoes.keys() & set(echo.names), True)
+                self._unechoed.difference_update(echo.names)
+        events: list[Event] = []
+        interruption = None
+        for outputs in self.signals.take(inputs, now):
+            interruption = self._interruption(now) or interruption
+            # While the readbacks arrive one by one, they show a mix of two moves.
+            x = believed(self._readbacks, now) if self._applied or not self._move else {}
+            events.append(LiveOutputs(outputs, x, enabled=not self.signals.disabled(now)))
+        return events + self._advance(interruption, now)
 
     def poll(self, now: float) -> list[Event]:
-        if (move := self._move) is None or now < min(self._settled, self._deadline):
+        return self._advance(self._interruption(now), now)
+
+    def next_poll(self, now: float) -> float:
+        times = [self._connected + self._config.timeout, self.signals.next_change(now)]
+        times += [each.confirmed_at() for each in self._readbacks.values()]
+        if self._loop.open_moves:
+            times += [self._settled, *(signal.quiet_at() for signal in self.signals.uses.on_change)]
+        deadline = min(self._deadline, self._echo_deadline) if self._loop.open_moves else math.inf
+        return min([time for time in times if time > now] + [deadline])
+
+    def _interruption(self, now: float) -> str | None:
+        """Why the open move's reading would be worthless."""
+        for name, readback in self._readbacks.items():
+            readback.review(now)
+            if readback.contradiction:
+                return f"the readback of {name} contradicts its setpoint"
+        return disabled[0] if (disabled := self.signals.disabled(now)) else None
+
+    def _advance(self, interruption: str | None, now: float) -> list[Event]:
+        if (move := self._move) is None:
             return []
-        outcome = self._read(move, self._applied, now) if self._applied else self._no_readback(move)
+        if interruption:
+            return [replace(self.abandon(move, f"not waited for: {interruption}"), interrupted=True)]
+        self._follow(move, now)
+        if now >= self._echo_deadline:
+            self._echo_deadline = math.inf
+            if unknown := [name for name in move.x if name in self._unechoed and self._echoes[name] is None]:
+                return [Unechoed(move, unknown)]
+        if now < min(self._settled, self._deadline):
+            return []
+        outcome = self._read(move, self._applied, now) if self._applied else self._not_applied(move)
         if isinstance(outcome, Failed):
             return [replace(outcome, applied=self._confirmed(move))]
         return [outcome] if outcome else []
 
-    def next_poll(self, now: float) -> float:
-        times = [self._readbacks.patience]
-        if self._open:
-            times += [self._settled, *(signal.quiet_at() for signal in self._measurements.values())]
-        return min([time for time in times if time > now] + [self._deadline if self._open else math.inf])
-
-    def _follow_readbacks(self, move: Move, now: float) -> None:
-        """Starts the hold once every readback has come, and again if one then moves on."""
+    def _follow(self, move: Move, now: float) -> None:
+        """Starts the hold once the setpoints have arrived, and again if a readback or a disturbance moves."""
+        live = believed(self._readbacks, now)
         if self._applied is None:
-            if self._readbacks.lagging(move, self._before):
+            followed = [each.has_followed(move) for each in self._readbacks.values() if move.writes]
+            if not all(followed) or self._unechoed:
                 return
-            self._deadline = now + self._config.settle + self._config.timeout
-        elif not self._readbacks.have_left(self._applied):
+            self._hold(now, extend=True)
+        elif any(abs(live[name] - self._applied[name]) > self._readbacks[name].tolerance for name in live):
+            self._hold(now, extend=self._config.advisory)
+        elif self.signals.disturbed() > self._held_from:
+            self._hold(self.signals.disturbed(), extend=self._holds < MOST_HOLDS)
+        else:
             return
-        self._applied, self._settled = move.x | self._readbacks.live(), now + self._config.settle
-        for signal in self._measurements.values():
-            signal.restart(now, self._settled)
+        self._applied = move.x | live
+
+    def _hold(self, since: float, *, extend: bool) -> None:
+        self._held_from, self._settled, self._holds = since, since + self._config.settle, self._holds + 1
+        signals = self.signals.uses.averaged.values()
+        if extend:
+            self._deadline = (
+                self._settled + self._config.timeout + max(each.delay for each in self.signals.every.values())
+            )
+        for signal in signals:
+            signal.restart(since, self._settled)
 
     def _confirmed(self, move: Move) -> Point | None:
         """Where a move without a reading has left the plant, if the readbacks vouch for every variable."""
-        live = self._readbacks.live()
-        return live if self._applied and live.keys() == move.x.keys() else None
+        vouched = all(name in self._readbacks and self._readbacks[name].has_spoken for name in move.x)
+        return self._applied if vouched else None
 
-    def _no_readback(self, move: Move) -> Failed:
-        name = self._readbacks.lagging(move, self._before) or next(iter(self._readbacks.signals))
-        signal = self._readbacks.signals[name]
-        found = f"{signal.trouble}; {ACL_HINT}"
-        if signal.value is not None:
-            found = f"it says {signal.value:g}; if the controller rounds, raise the readback's tolerance"
-        why = (
-            f"the readback of {name} on {signal.tag.topic} did not reach {move.x[name]:g} "
-            f"in {self._config.timeout:g} s: {found}"
+    def _not_applied(self, move: Move) -> Failed:
+        waited = f"in {self._config.timeout:g} s"
+        for name, readback in self._readbacks.items():
+            if not readback.has_followed(move):
+                found = f"{readback.trouble}; {ACL_HINT}"
+                if readback.value is not None:
+                    found = (
+                        f"it says {readback.value:g}; is the controller in remote mode, and may this user "
+                        "write the setpoint's topic? If the controller rounds, set `resolution`"
+                    )
+                why = f"the readback of {name} on {readback.tag.topic} did not reach {move.x[name]:g}"
+                return Failed(move, Cause.READBACK, f"{why} {waited}: {found}")
+        topics = dict.fromkeys(
+            each.topic for each in self._config.templates if self._unechoed.intersection(each.names)
         )
-        return Failed(move, Cause.READBACK, why)
+        why = (
+            f"the broker did not pass on the setpoint on {', '.join(topics)} {waited}, so the move is lost; "
+            "does its ACL let this user write that topic?"
+        )
+        return Failed(move, Cause.UNECHOED, why)
 
     def _read(self, move: Move, applied: Point, now: float) -> Outcome | None:
         if now < self._settled:
-            why = f"the readbacks of {', '.join(self._readbacks.signals)} keep moving"
-            return Failed(move, Cause.READBACK, why)
+            if self.signals.disturbed() == self._held_from:
+                moving = [
+                    name
+                    for name, each in self.signals.disturbances.items()
+                    if each.stepped == self._held_from
+                ]
+                return Failed(
+                    move, Cause.DISTURBED, f"{', '.join(moving)} changes more often than the plant can settle"
+                )
+            return Failed(move, Cause.READBACK, f"the readbacks of {', '.join(self._readbacks)} keep moving")
         values, lacking = {}, []
-        for name, signal in self._measurements.items():
+        for name, signal in self.signals.uses.averaged.items():
             result = signal.result(now)
             if not isinstance(result, tuple):
                 values[name] = result
@@ -144,4 +246,7 @@ class TagsLink:
             cause = lacking[0][0]
             why = "; ".join([text for _, text in lacking[:5]] + [ACL_HINT] * (cause is Cause.MISSING))
             return Failed(move, cause, f"no reading in {self._config.timeout:g} s: {why}")
-        return Measured(move, Observation(applied | self._readbacks.live(), values, {}, now))
+        conditions = self.signals.conditions(now) | {
+            name: values.pop(name) for name in self.signals.disturbances
+        }
+        return Measured(move, Observation(applied | believed(self._readbacks, now), values, conditions, now))

@@ -4,9 +4,10 @@ import math
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
-from rto_service.problem.variables import Point, Variable, exact
+from rto_service.problem.allowed import nearest_allowed, violation
+from rto_service.problem.definition import Problem
+from rto_service.problem.variables import Point, Span, Variable, exact
 
-Span = tuple[float, float]
 Variables = Mapping[str, Variable]
 
 
@@ -19,11 +20,15 @@ class Position:
     put_there: bool = False  # by us, and not found there
 
     def sent(self, x: Point) -> None:
+        self.widen(x)
+        self.setpoint |= x
+        self.put_there = True
+
+    def widen(self, x: Point) -> None:
+        """The plant may be here too."""
         for name, value in x.items():
             low, high = self.spans.get(name, (value, value))
             self.spans[name] = (min(low, value), max(high, value))
-        self.setpoint |= x
-        self.put_there = True
 
     def place(self, x: Point) -> None:
         """The plant is known to be here."""
@@ -47,11 +52,31 @@ class Position:
         return low - tolerance <= value <= high + tolerance
 
 
-def admit(wanted: Point, position: Position, variables: Variables) -> Point:
-    """The nearest point on the grid, in bounds, and within `max_step` of wherever the plant may be.
+def admit(wanted: Point, position: Position, problem: Problem, conditions: Point) -> Point:
+    """The nearest allowed point, with its variables in the order to write them. Every setpoint passes here.
 
-    If new bounds have left the plant outside, it is a step toward them. Every setpoint passes through here.
+    It is on the grid and within `max_step` of wherever the plant may be. As far as that allows, it is within
+    the bounds, and then within the limits that can be computed beforehand.
     """
+    variables = problem.variables
+    x = _within_reach(wanted, position, variables)
+    if not problem.known_limits or (x == position.setpoint and not position.put_there):
+        return x  # a plant that is found past such a limit is first measured where it is
+    lows, highs = (
+        _within_reach({name: getattr(each, end) for name, each in variables.items()}, position, variables)
+        for end in ("low", "high")
+    )
+    here = position.setpoint if position.setpoint.keys() >= variables.keys() else None
+    x = nearest_allowed(problem, x, conditions, {name: (lows[name], highs[name]) for name in x}, here)
+    # The plant takes the setpoints one by one, so those that make room under a limit go first.
+    written: Point = {}
+    while here and (left := [name for name in x if name not in written]):
+        name = min(left, key=lambda name: violation(problem, here | written | {name: x[name]}, conditions))
+        written[name] = x[name]
+    return written or x
+
+
+def _within_reach(wanted: Point, position: Position, variables: Variables) -> Point:
     return {
         name: _clip(variable.nearest(wanted[name]), _reach(position, name, variable))
         for name, variable in variables.items()
@@ -66,7 +91,7 @@ def misplaced(position: Position, variables: Variables) -> str | None:
         if each.max_step is not None and name not in position.setpoint and each.low < each.high:
             return f"{name} has a max_step but no start, so it is not known where the plant is"
     here = {name: position.setpoint.get(name, each.low) for name, each in variables.items()}
-    for name, value in admit(here, position, variables).items():
+    for name, value in _within_reach(here, position, variables).items():
         low, high = variables[name].low, variables[name].high
         if not low <= value <= high:
             return (

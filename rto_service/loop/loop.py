@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
 
 from rto_service.config.loop import LoopConfig
 from rto_service.errors import UsageError
@@ -9,16 +10,17 @@ from rto_service.loop import guard
 from rto_service.loop.guard import Position
 from rto_service.loop.modes import REFUSED, Alarm, Mode, next_mode
 from rto_service.loop.moves import (
+    SILENCES,
     Cause,
     Event,
     Failed,
     LiveOutputs,
-    Located,
     Measured,
     Move,
     Outcome,
     Purpose,
     Retries,
+    Situation,
 )
 from rto_service.loop.observations import Checkpoint, Observations
 from rto_service.loop.ramp import Ramp
@@ -28,18 +30,33 @@ from rto_service.problem.definition import MissingOutputError
 from rto_service.problem.variables import Point
 from rto_service.protocol import Action, Command, PlantInfo, State
 
+if TYPE_CHECKING:
+    from rto_service.optimizers.plant_model.user_model import ModelFunction
+
 OTHER_PROPOSALS = 10  # asked for, at most, in place of a point that was just rejected
+SHOWN_FOR = 3  # moves' worth of time, and a minute at least, for which an override is shown
 WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
 class Loop:
     """`ids` gives each move its id. Time is in seconds, on a clock that never jumps."""
 
-    def __init__(self, config: LoopConfig, plant_prefix: str, saved: Checkpoint, ids: Iterator[str]) -> None:
+    def __init__(
+        self,
+        config: LoopConfig,
+        plant_prefix: str,
+        saved: Checkpoint,
+        ids: Iterator[str],
+        model: "ModelFunction | None" = None,
+    ) -> None:
         self.config = config
         self.position = Position(dict(saved.spans), dict(saved.setpoint), saved.put_there)
-        self.observations = Observations(saved, self.position, config.seed)
+        self.observations = Observations(saved, self.position, config.seed, model)
         self.sources = ProblemSources(config, plant_prefix, saved.info, saved.bounds, saved.spec)
+        self.sources.parameters = saved.parameters
+        self.units = dict(saved.units)
+        self.situation = Situation()
+        self.override: tuple[str, float] = ("", -math.inf)  # the last one, and until when it is shown
         self.retries = Retries(config.timeout)
         self.mode, self.why = saved.mode, saved.why
         self.note = saved.note  # where a pause or a trip left the plant
@@ -52,8 +69,11 @@ class Loop:
         self.relocations = 0
         self._ids = ids
         self._rejected: Point | None = None
-        self._recheck = False
-        self._newest: Move | None = None
+        self._recheck = saved.evaluations > 0 and not saved.put_there
+        # Since our last move the plant has been left to others, so a change is no override.
+        self._handed_over = saved.mode is not Mode.RUNNING
+        self.newest: Move | None = None
+        self._read_at: Point | None = None  # the setpoints of the newest move, once it has given a reading
 
     @property
     def spec(self) -> Spec:
@@ -70,21 +90,24 @@ class Loop:
 
     def next_try(self) -> float:
         """When `next_move` may have something new; infinity if that takes an event."""
-        idle = self.ramp is None and (self.mode is not Mode.RUNNING or self.stopping)
-        cautious = self.ramp or self.retries.fault or self._recheck or not self.heard
-        full = len(self.open_moves) >= (1 if cautious else self.spec.max_in_flight)
-        unapproved = self.proposed and not self.proposed.approved
-        blocked = (
-            self.interlocks or not self.spec.variables or guard.misplaced(self.position, self.spec.variables)
-        )
-        return math.inf if idle or full or unapproved or blocked else self.retries.next_try
+        return self.retries.next_try if self._may_move() and not self._needs_fit() else math.inf
+
+    def awaits_fit(self) -> bool:
+        return self._may_move() and self._needs_fit()
+
+    def may_refresh(self) -> bool:
+        """Only a setpoint of ours is repeated, and only while nobody else may be in charge."""
+        return self.position.put_there and not self.stopped and self.interlocks.keys() <= {"history", "spec"}
 
     def sent(self, move: Move, now: float) -> None:
         move.sent = self.retries.last_try = now
         move.origin = Position(dict(self.position.spans), dict(self.position.setpoint))
-        self.open_moves[move.id] = self._newest = move
+        self.open_moves[move.id] = self.newest = move
         self.proposed = self._rejected = None
-        self.position.sent(move.x)
+        self._handed_over = self.mode is not Mode.RUNNING
+        self._read_at = None
+        if move.writes:
+            self.position.sent(move.x)
 
     def handle(self, event: Event) -> Event:
         """Gives the event as it counts: a flawed reading has failed."""
@@ -94,9 +117,11 @@ class Loop:
             case Failed():
                 return self._finish(event)
             case LiveOutputs():
-                self._check_hard_limits(event.measurements, self.position.setpoint | event.readbacks)
-            case Located():
-                self._locate(event)
+                self._check_hard_limits(
+                    event.measurements, self.position.setpoint | event.readbacks, event.enabled
+                )
+            case Situation():
+                self._take_situation(event)
         return event
 
     def obey(self, command: Command) -> None:
@@ -123,6 +148,8 @@ class Loop:
             case Action.SET_BOUNDS:
                 self.sources.set_bounds(command, self.spec)
                 self._adopt(self.sources.spec())
+            case Action.SET_PARAMETER:
+                self.sources.set_parameter(command)
             case Action.APPROVE | Action.REJECT:
                 self._decide(command)
 
@@ -152,7 +179,7 @@ class Loop:
             for name, each in self.spec.variables.items()
             if each.max_step and name not in self.config.readbacks
         ]
-        self.ramp = None
+        self.ramp, self._handed_over = None, True
         if unseen:
             why = f"another loop has driven the plant; put it at {', '.join(unseen)}, then resume"
             self._change_mode(Alarm.DISPLACED, why)
@@ -163,7 +190,12 @@ class Loop:
         self._drop_proposed()
         if self.mode is Mode.PAUSED:
             self.ramp = None
-        if self.mode is Mode.RUNNING and self.config.on_stop != "stay" and self.observations.count:
+        if (
+            self.mode is Mode.RUNNING
+            and self.config.on_stop != "stay"
+            and self.observations.count
+            and not self.config.advisory
+        ):
             try:
                 self._set_out(self._ramp_to(self.config.on_stop, Purpose.STOP))
             except UsageError:
@@ -178,6 +210,8 @@ class Loop:
             spec=self.spec,
             info=self.sources.info,
             bounds=self.sources.bounds,
+            parameters=self.sources.parameters,
+            units=self.units,
             mode=self.mode,
             why=self.why,
             note=self.note,
@@ -187,25 +221,54 @@ class Loop:
             setpoint=dict(self.position.setpoint),
             put_there=self.position.put_there,
             estimate=estimate,
-            memory=[(each.x, each.value, each.outputs, each.time) for each in memory],
+            memory=[(each.x, each.value, each.outputs, each.time) for each in memory if not each.past],
+            past=[(each.x, each.value, each.outputs, each.time) for each in memory if each.past],
+            state=self.observations.state(),
         )
 
     # Choosing a move
 
+    def _may_move(self) -> bool:
+        idle = self.ramp is None and (self.mode is not Mode.RUNNING or self.stopping)
+        cautious = self.ramp or self.retries.fault or self._recheck or not self.heard
+        full = len(self.open_moves) >= (1 if cautious else self.spec.max_in_flight)
+        untrusted = self.situation.untrusted and not self.situation.silent and self.ramp is None
+        unapproved = self.proposed and not self.proposed.approved
+        if idle or full or untrusted or unapproved or self.interlocks or not self.spec.variables:
+            return False
+        return self.config.advisory or not guard.misplaced(self.position, self.spec.variables)
+
+    def _needs_fit(self) -> bool:
+        return not (self.observations.is_ready or self.ramp or self.proposed or self._known_point())
+
+    def _known_point(self) -> Point | None:
+        """Where to measure, if this is no time to try a new point."""
+        here = self.position.setpoint | self.situation.readbacks
+        if self.retries.blind and here and not self._recheck and not self.config.advisory:
+            return self.spec.inside(self.observations.landmarks.measured or here)
+        # The optimizer's first proposal is the start, which needs no trust in the measurements.
+        first = self.newest is None and self.observations.is_empty and self.observations.knows_conditions
+        if self._recheck or self.config.advisory or (self.situation.untrusted and not first):
+            return self.spec.inside(here)
+        return None
+
     def _choose(self, optimizer: NamedOptimizer) -> Move:
-        here = self.position.setpoint
-        if self._recheck or (self.retries.blind and here):
-            known = here if self._recheck else self.observations.landmarks.measured or here
-            move = self._guarded(self.spec.inside(known), Purpose.RECHECK)
+        if self.config.advisory:
+            x = self.spec.inside({}) | self.position.setpoint
+            return Move(next(self._ids), x, Purpose.OBSERVE, writes=False)
+        if known := self._known_point():
+            move = self._guarded(known, Purpose.RECHECK)
         else:
             for others_left in reversed(range(OTHER_PROPOSALS)):
                 proposal = optimizer.ask(self.observations.conditions)
                 move = self._guarded(proposal.x, Purpose.SEARCH)
                 move.proposal = proposal
-                if move.x != self._rejected or not others_left:
+                if move.x != self._rejected or not others_left or self.observations.plant_model:
                     break
                 optimizer.withdraw(proposal)
-        move.approved = not self.config.approval
+            if proposal.resting and move.x == self._read_at:
+                move.purpose, move.writes = Purpose.REST, False
+        move.approved = not (self.config.approval and move.writes)
         return move
 
     def _step_of(self, ramp: Ramp) -> Move:
@@ -214,16 +277,17 @@ class Loop:
         return move
 
     def _guarded(self, wanted: Point, purpose: Purpose) -> Move:
-        return Move(next(self._ids), guard.admit(wanted, self.position, self.spec.variables), purpose)
+        x = guard.admit(wanted, self.position, self.spec, self.situation.conditions)
+        return Move(next(self._ids), x, purpose)
 
     def _drop_proposed(self) -> None:
         if self.proposed:
             self._withdraw(self.proposed)
             self.proposed = None
 
-    def _withdraw(self, move: Move) -> None:
-        if move.proposal and self.observations.optimizer:
-            self.observations.optimizer.withdraw(move.proposal)
+    def _withdraw(self, move: Move, at_fault: bool = False) -> None:
+        if move.proposal:
+            self.observations.withdraw(move.proposal, at_fault=at_fault)
         move.proposal = None
 
     def _release_proposals(self) -> None:
@@ -255,12 +319,15 @@ class Loop:
             outputs = outcome.observation.outputs
             self.observations.add(outcome.observation, move.proposal)
             self.retries.recover()
-            self.heard, self._recheck = True, False
+            self.heard, self._recheck, self._read_at = True, False, move.x
         else:
             reached, outputs = outcome.applied, outcome.outputs
-            self._withdraw(move)
+            self._withdraw(move, at_fault=self._may_be_at_fault(outcome))
+            if reached and self.observations.plant_model:
+                self.observations.plant_model.place(reached)
             self.retries.failed(outcome)
-        if reached and move is self._newest:
+            self._recheck |= outcome.interrupted
+        if reached and move is self.newest:
             self.position.confirm(move.x, reached, self.spec.variables)
         if isinstance(outcome, Failed) and outcome.written and move.ends_ramp:
             reached = move.x
@@ -269,31 +336,78 @@ class Loop:
         self._check_hard_limits(outputs, reached or move.x)
         return outcome
 
-    def _check_hard_limits(self, outputs: Point, x: Point) -> None:
-        may_move = self.mode is Mode.RUNNING or self.ramp is not None
-        if (why := self.spec.breach(outputs, x)) and self._change_mode(Alarm.HARD_LIMIT, why):
-            safe = self.observations.landmarks.safe
-            if safe and may_move:
-                self._set_out(Ramp(Purpose.RETREAT, "the last safe point", safe))
-            else:
-                self.note = f"where it was, since {'it was paused' if safe else 'no safe point is known'}"
+    def _may_be_at_fault(self, failure: Failed) -> bool:
+        """Whether the point itself may be why it gave no reading."""
+        if failure.cause is Cause.ABANDONED:
+            return self.mode is Mode.TRIPPED and failure.move.writes
+        return failure.cause not in (
+            Cause.DISTURBED,
+            Cause.UNECHOED,
+            *(() if failure.move.writes else SILENCES),
+        )
 
-    def _locate(self, located: Located) -> None:
-        """Somebody may have moved the plant."""
-        self.interlock("readback", located.awaited)
-        readbacks = located.readbacks.items()
-        moved = {
-            name: value for name, (value, near) in readbacks if not self.position.covers(name, value, near)
-        }
-        if moved:
-            self._release_proposals()
-            self.position.place(moved)
-            self.position.put_there = False
-            self.relocations += 1
-            self.observations.follow_position()
-            self._recheck = self.observations.optimum() is not None
+    def _check_hard_limits(self, outputs: Point, x: Point, enabled: bool = True) -> None:
+        if self.config.advisory:
+            return  # there is no move of ours to stop or to undo
+        may_move = self.mode is Mode.RUNNING or self.ramp is not None
+        if (why := self.spec.breach(self.situation.conditions | outputs, x)) and self._change_mode(
+            Alarm.HARD_LIMIT, why
+        ):
+            safe = self.observations.landmarks.safe
+            if not safe:
+                self.note = "where it was, since no safe point is known"
+            elif not may_move or not enabled:
+                self.note = f"where it was, since it was {'not enabled' if may_move else 'paused'}"
+            else:
+                self._set_out(Ramp(Purpose.RETREAT, "the last safe point", safe))
+
+    def _take_situation(self, situation: Situation) -> None:
+        if situation is self.situation:
+            return
+        before, self.situation = self.situation, situation
+        self.observations.take_conditions(situation.conditions)
+        self.interlock("enable", situation.disabled, State.HOLDING)
+        self.interlock("readback", situation.awaited, State.HOLDING if situation.contradicted else None)
+        # A move that awaits approval was planned for the conditions of its time.
+        stepped = self.observations.plant_model and situation.stepped > before.stepped
+        if (situation.untrusted or stepped) and self.proposed and self.proposed.proposal:
+            self._drop_proposed()
+        if situation.switched_off:
+            self._handed_over = True
+            self._recheck |= self.observations.count > 0
             if self.ramp:
-                self.ramp, self.note = None, "where somebody else has put it"
+                self.ramp, self.note = None, "where it was when the loop was disabled"
+        if not self.open_moves and (situation.strayed or situation.overridden):
+            self._relocate(situation)
+
+    def _relocate(self, situation: Situation) -> None:
+        """Somebody has moved the plant. A readback that has not lasted may only narrow the next step."""
+        position, found = self.position, situation.readbacks
+        if self.config.advisory:
+            position.place(found)
+        moved = [
+            name
+            for name in dict.fromkeys([*situation.overridden, *situation.strayed])
+            if name in position.setpoint and not self.config.advisory
+        ]
+        changes = ", ".join(f"{name} from {position.setpoint[name]:g} to {found[name]:g}" for name in moved)
+        for name, span in situation.overridden.items():
+            position.spans[name], position.setpoint[name] = span, found[name]
+        position.widen({name: found[name] for name in situation.strayed})
+        position.put_there = False
+        self.relocations += 1
+        self._release_proposals()
+        self.observations.follow(position.setpoint | found)
+        self._recheck, self._read_at = not self.observations.is_empty, None
+        if self.ramp or (changes and self.mode is not Mode.RUNNING):
+            self.ramp, self.note = None, "where somebody else has put it"
+        standing_by = self.interlocks.get("claim", (None,))[0] is State.HOLDING
+        if situation.overridden.keys() & moved and not standing_by:
+            why = f"an override: somebody else has changed {changes}"
+            shown_for = max(SHOWN_FOR * (self.config.settle + self.config.timeout), 60)
+            self.override = why, situation.time + shown_for
+            if self.config.on_override == "pause" and not self._handed_over:
+                self._change_mode(Alarm.OVERRIDE, f"paused by {why}")
 
     def _adopt(self, spec: Spec) -> list[str]:
         self.interlock("spec", None)
@@ -312,10 +426,13 @@ class Loop:
         mode = next_mode(self.mode, trigger)
         if isinstance(mode, Mode):
             self.mode, self.why, self.note, self.ramp = mode, why, "", None
+            self._handed_over |= mode is not Mode.RUNNING
             self._drop_proposed()
         return isinstance(mode, Mode)
 
     def _ramp_to(self, place: str, purpose: Purpose) -> Ramp:
+        if self.config.advisory:
+            raise UsageError("the loop is advisory, so it writes nothing")
         if place == "start":
             if (start := self.observations.start) is None:
                 raise UsageError("no start is known yet")
@@ -340,4 +457,5 @@ class Loop:
             return
         if self.observations.count:  # nothing can stand in for the first move, to the present operating point
             self._rejected = move.x
+            self._withdraw(move, at_fault=True)
         self._drop_proposed()

@@ -16,6 +16,7 @@ class Alarm(StrEnum):
 
     HARD_LIMIT = "hard limit"
     DISPLACED = "displaced"  # another loop has driven the plant, and we cannot see where to
+    OVERRIDE = "override"  # somebody else has changed a setpoint, and on_override = "pause"
 
 
 RUNNING, PAUSED, TRIPPED = Mode
@@ -30,10 +31,12 @@ NEXT_MODE: dict[Action | Alarm, tuple[Mode | str, ...]] = {
     Action.GO_TO_START:    (PAUSED,  PAUSED,  REFUSED),
     Action.FORGET:         (SAME,    SAME,    SAME),
     Action.SET_BOUNDS:     (SAME,    SAME,    SAME),
+    Action.SET_PARAMETER:  (SAME,    SAME,    SAME),
     Action.APPROVE:        (SAME,    SAME,    SAME),
     Action.REJECT:         (SAME,    SAME,    SAME),
     Alarm.HARD_LIMIT:      (TRIPPED, TRIPPED, SAME),
     Alarm.DISPLACED:       (PAUSED,  SAME,    SAME),
+    Alarm.OVERRIDE:        (PAUSED,  SAME,    SAME),
 }  # fmt: skip
 
 

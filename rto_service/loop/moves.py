@@ -1,14 +1,14 @@
 """A move, and the events that a link reports to its loop."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
 from rto_service.loop.guard import Position
 from rto_service.optimizers.adapter import Proposal
 from rto_service.problem.definition import Observation
-from rto_service.problem.variables import Point
+from rto_service.problem.variables import Point, Span
 
 SILENCES_TO_HOLD = 2
 FAILURES_TO_HOLD = 5
@@ -17,6 +17,8 @@ FAILURES_TO_HOLD = 5
 class Purpose(StrEnum):
     SEARCH = "search"
     RECHECK = "recheck"  # measures where the plant already is
+    REST = "rest"  # likewise, because no move is expected to pay
+    OBSERVE = "observe"  # likewise, in an advisory loop
     ESTIMATE = "go-to-estimate"
     START = "go-to-start"
     RETREAT = "retreat"
@@ -30,6 +32,8 @@ class Cause(StrEnum):
     MISSING = "missing"
     UNSTEADY = "unsteady"
     READBACK = "readback"
+    UNECHOED = "unechoed"
+    DISTURBED = "disturbed"
     ERROR = "error"
     NON_FINITE = "non-finite"
     MALFORMED = "malformed"
@@ -41,8 +45,14 @@ class Cause(StrEnum):
     FLOOD = "flood"
 
 
-SILENCES = (Cause.TIMEOUT, Cause.MISSING, Cause.UNSTEADY, Cause.READBACK)  # each takes a whole timeout
-FAILURES = (*SILENCES, Cause.ERROR, Cause.NON_FINITE, Cause.MALFORMED, Cause.ABANDONED)
+SILENCES = (
+    Cause.TIMEOUT,
+    Cause.MISSING,
+    Cause.UNSTEADY,
+    Cause.READBACK,
+    Cause.UNECHOED,
+)  # each takes a timeout
+FAILURES = (*SILENCES, Cause.DISTURBED, Cause.ERROR, Cause.NON_FINITE, Cause.MALFORMED, Cause.ABANDONED)
 IGNORABLE = (Cause.MALFORMED, Cause.UNKNOWN, Cause.REPEATED, Cause.LATE, Cause.RETAINED, Cause.FLOOD)
 
 
@@ -56,6 +66,7 @@ class Move:
     proposal: Proposal | None = None  # if the present optimizer asked for it
     ends_ramp: bool = False
     approved: bool = True
+    writes: bool = True  # False: the setpoints are there already, and only a reading is wanted
     sent: float = math.inf
     origin: Position = field(default_factory=Position)  # where the plant was then
     row: int = 0  # in the history
@@ -75,6 +86,7 @@ class Failed:
     outputs: Point = field(default_factory=dict)  # a reply without a value may still break a hard limit
     applied: Point | None = None  # where the plant is known to be, all the same
     written: bool = False  # the setpoints went out, and only their reading was not waited for
+    interrupted: bool = False  # by something that may pass; the point is then measured again
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,18 +101,39 @@ class LiveOutputs:
 
     measurements: Point
     readbacks: Point
+    enabled: bool = True
 
 
 @dataclass(frozen=True, slots=True)
-class Located:
-    """Where the plant says that it is, between moves."""
+class Unechoed:
+    """We have never heard our setpoints of these variables. The broker may deny reading or writing them."""
 
-    readbacks: Mapping[str, tuple[float, float]]  # each with its tolerance
-    awaited: str | None = None  # why no move may be made yet
+    move: Move
+    names: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    """What the live tags say now."""
+
+    time: float = 0.0
+    conditions: Point = field(default_factory=dict)
+    stepped: float = -math.inf  # when a condition last did
+    disabled: str | None = None  # why `enable` forbids writing
+    switched_off: bool = False  # it is false, and not only unknown
+    untrusted: str | None = None  # a limited output or a condition that has no good value
+    silent: bool = False  # their senders say nothing, and may only be waiting for a setpoint
+    readbacks: Point = field(default_factory=dict)  # those that are believed
+    awaited: str | None = None  # a readback that is not, so nothing may be written
+    contradicted: bool = False  # because it is far from our setpoint
+    strayed: Sequence[str] = ()  # away from our setpoint, but by less than a step
+    overridden: Mapping[str, Span] = field(default_factory=dict)  # a contradiction has lasted
+    warnings: Sequence[str] = ()
+    settling: bool = False  # the open move's setpoints have arrived
 
 
 Outcome = Measured | Failed
-Event = Measured | Failed | Ignored | LiveOutputs | Located
+Event = Measured | Failed | Ignored | LiveOutputs | Unechoed | Situation
 
 
 class Retries:

@@ -1,17 +1,27 @@
 """What a loop has observed, how much of it survives a change of spec, and its form in a checkpoint."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from rto_service.loop.guard import Position, Span
+from rto_service.loop.guard import Position
 from rto_service.loop.modes import Mode
-from rto_service.loop.spec import NewBounds, Spec
-from rto_service.optimizers.adapter import NamedOptimizer, Optimum, Proposal, VectorAdapter
-from rto_service.problem.definition import Observation
-from rto_service.problem.variables import Point
+from rto_service.loop.spec import NewBounds, NewValue, Spec
+from rto_service.optimizers.adapter import NamedOptimizer, Optimum, Proposal
+from rto_service.optimizers.plant import PlantOptimizer
+from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
+from rto_service.problem.definition import REPORTED, Observation
+from rto_service.problem.variables import Point, Span
 from rto_service.protocol import PlantInfo
+
+if TYPE_CHECKING:  # the other algorithms do not load scipy
+    from rto_service.optimizers.plant_model.optimizer import PlantModel
+    from rto_service.optimizers.plant_model.plan import Plan
+    from rto_service.optimizers.plant_model.user_model import ModelFunction
+
+Stored = tuple[Point, float | None, Point, float]  # an observation's x, value, outputs and time
 
 
 class Landmarks(BaseModel):
@@ -27,6 +37,8 @@ class Checkpoint(BaseModel):
     spec: Spec = Spec()
     info: PlantInfo | None = None
     bounds: dict[str, NewBounds] = {}
+    parameters: dict[str, NewValue] = {}
+    units: dict[str, str] = {}  # by tag, the unit that its sender wrote first
     mode: Mode = Mode.RUNNING
     why: str = ""  # of a pause or a trip
     note: str = ""  # where that left the plant
@@ -36,25 +48,35 @@ class Checkpoint(BaseModel):
     setpoint: Point = {}
     put_there: bool = False
     estimate: Point | None = None
-    memory: list[tuple[Point, float | None, Point, float]] = []  # x, value, outputs and time
+    memory: list[Stored] = []
+    past: list[Stored] = []  # from the plant's own records
+    state: dict[str, Any] = {}  # of plant-model
 
 
 class Observations:
     """A restart, new bounds or a new algorithm makes a new optimizer, and tells it what the old one kept."""
 
-    def __init__(self, saved: Checkpoint, position: Position, seed: int | None) -> None:
+    def __init__(
+        self, saved: Checkpoint, position: Position, seed: int | None, model: "ModelFunction | None" = None
+    ) -> None:
         self.spec = saved.spec
         self.count = saved.evaluations
         self.landmarks = saved.landmarks.model_copy()
-        self.conditions: Point = {}
+        self.conditions: Point = {}  # for which the optimizer is asked
+        self.frozen = False  # they are not renewed until the fit under way has been used
         self.optimizer: NamedOptimizer | None = None
+        self.plant_model: PlantModel | None = None  # the optimizer again, if it is one
         self.feasible = True  # as of the last look at the optimum
-        memory = [self.spec.observation(*stored) for stored in saved.memory]
-        self.newest_time = max((each.time for each in memory), default=0.0)
+        self.is_empty = True  # the optimizer has been told nothing
+        live = [self.spec.observation(*stored) for stored in saved.memory]
+        past = [self.spec.observation(*stored)._replace(past=True) for stored in saved.past]
+        self.newest_time = max((each.time for each in live), default=0.0)
+        self._fitting: PlantModel | None = None
         self._position = position
-        self._seed = seed
+        self._seed, self._model = seed, model
+        self._optimum: Optimum | None = None  # the last that was known
         self._old_estimate: Point | None = None  # it may outlive its readings
-        self._rebuild(saved.estimate, memory)
+        self._rebuild(saved.estimate, past + live, saved.state)
 
     @property
     def start(self) -> Point | None:
@@ -62,10 +84,38 @@ class Observations:
         known = (self.landmarks.first or {}) | self.spec.starts
         return self.spec.inside(known) if known else None
 
+    @property
+    def knows_conditions(self) -> bool:
+        return all(name in self.conditions for name in self.spec.conditions)
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether the optimizer can answer at once."""
+        return self.plant_model is None or (self.knows_conditions and self.job() is None)
+
+    def job(self) -> "Callable[[], Plan] | None":
+        """The slow work that it needs first. Any thread may do it; see `begin_fit` and `accept`."""
+        return self.plant_model.job(self.conditions) if self.plant_model and self.knows_conditions else None
+
+    def begin_fit(self) -> "Callable[[], Plan] | None":
+        self._fitting = self.plant_model
+        return self.job()
+
+    def accept(self, plan: "Plan") -> None:
+        if self.plant_model and self.plant_model is self._fitting:  # or it has been replaced meanwhile
+            self.plant_model.accept(plan)
+
+    def take_conditions(self, conditions: Point) -> None:
+        """One that is no longer known keeps its last value, for the estimate."""
+        if not self.frozen:
+            self.conditions = self.conditions | conditions
+
     def optimum(self) -> Optimum | None:
-        optimum = self.optimizer.estimate(self.conditions) if self.optimizer else None
-        self.feasible = optimum is None or optimum.feasible
-        return optimum
+        """While a fit is due, the one before it."""
+        if self.optimizer and self.is_ready:
+            self._optimum = self.optimizer.estimate(self.conditions)
+            self.feasible = self._optimum is None or self._optimum.feasible
+        return self._optimum
 
     def add(self, observation: Observation, proposal: Proposal | None = None) -> None:
         self.count += 1
@@ -73,6 +123,7 @@ class Observations:
         if self.optimizer is None or (proposal is None and self._usable(observation) is None):
             return
         self.optimizer.tell(observation, proposal)
+        self.is_empty = False
         marks = self.landmarks
         if marks.first_value is None:
             marks.first, marks.first_value = observation.x, observation.value
@@ -80,32 +131,49 @@ class Observations:
         if not self.spec.breach(observation.outputs):
             marks.safe = observation.x
 
-    def follow_position(self) -> None:
-        """The plant is where we did not put it. Without a reading, the search starts there."""
-        if self.optimum() is None:
-            self.forget()
-        else:
-            self._place_optimizer()
+    def withdraw(self, proposal: Proposal, *, at_fault: bool) -> None:
+        """A proposal gave no reading. Only if the point itself may be at fault does plant-model avoid it."""
+        if self.optimizer and (at_fault or self.plant_model is None):
+            self.optimizer.withdraw(proposal)
+
+    def follow(self, x: Point) -> None:
+        """The plant is here, though we did not put it here. Without a reading, the search starts here."""
+        self.landmarks.measured = None  # a retry must not lead back to where it was
+        if self.is_empty:
+            self._rebuild(x, [], self.state())
+        if self.optimizer and x.keys() >= self.spec.variables.keys():
+            self.optimizer.place(x)
 
     def forget(self) -> None:
-        self._rebuild(None, [])
+        self._rebuild(None, [], self.state())
 
-    def catch_up(self) -> None:
-        """Makes the search go on from the estimate of all the readings so far."""
-        self._rebuild(*self.recall())
+    def catch_up(self, rows: Sequence[Observation] = ()) -> None:
+        """Makes the search go on from the estimate of all the readings so far, and of these past rows."""
+        estimate, memory = self.recall()
+        self._rebuild(estimate, [*rows, *memory], self.state())
 
     def adopt(self, spec: Spec) -> list[str]:
         """Keeps what still applies under a new spec, and says what was dropped."""
-        old, (estimate, memory) = self.spec, self.recall()
+        old, (estimate, memory), state = self.spec, self.recall(), self.state()
         self.spec = spec
         dropped = []
-        if old.drives and set(old.drives).isdisjoint(spec.drives):
+        if old.drives and spec.drives and set(old.drives).isdisjoint(spec.drives):
             dropped.append("the readings, the estimate and the last setpoint: the loop drives another plant")
             self._position.keep(())
-            self.landmarks, estimate, memory = Landmarks(), None, []
+            self.landmarks, estimate, memory, state = Landmarks(), None, [], {}
+        if (old.objective, old.goal, old.variables.keys()) != (
+            spec.objective,
+            spec.goal,
+            spec.variables.keys(),
+        ):
+            state = {}
         if memory and old.objective != spec.objective:
-            dropped.append("the readings: the objective has changed")
-            self.landmarks.first_value, memory = None, []
+            self.landmarks.first_value = None
+            if spec.algorithm == PLANT_MODEL and spec.objective:  # it needs only the measurements
+                memory = [each._replace(value=None) for each in memory]
+            else:
+                dropped.append("the readings: the objective has changed")
+                memory = []
         if estimate and old.goal != spec.goal:
             dropped.append(f"the estimate: the goal is now to {spec.goal}")
             estimate = None
@@ -116,10 +184,10 @@ class Observations:
             self.landmarks = Landmarks(first=self.landmarks.first)
         self._position.put_there &= self._position.setpoint.keys() >= spec.variables.keys()
         outdated = {name for name, text in old.formulas.items() if spec.formulas.get(name) != text}
-        if unusable := self._rebuild(estimate, [_restated(each, spec, outdated) for each in memory]):
+        if unusable := self._rebuild(estimate, [_restated(each, spec, outdated) for each in memory], state):
             dropped.append(f"{unusable} readings: they were taken with other variables or limits")
         if old.limits != spec.limits:
-            safe = [each.x for each in self.recall()[1] if not spec.breach(each.outputs)]
+            safe = [each.x for each in self.recall()[1] if not each.past and not spec.breach(each.outputs)]
             self.landmarks.safe = safe[-1] if safe else None
         return dropped
 
@@ -127,43 +195,64 @@ class Observations:
         optimum = self.optimum()
         return optimum.x if optimum else self._old_estimate, self.optimizer.memory() if self.optimizer else []
 
-    def _rebuild(self, estimate: Point | None, memory: Sequence[Observation]) -> int:
+    def state(self) -> dict[str, Any]:
+        """What plant-model needs after a restart, beside the observations."""
+        return self.plant_model.state() if self.plant_model and self.count else {}
+
+    def _rebuild(self, estimate: Point | None, memory: Sequence[Observation], state: dict[str, Any]) -> int:
         """Gives the number of observations that the new optimizer could not use."""
         spec, position = self.spec, self._position
-        self._old_estimate, self.optimizer = estimate, None
+        self._old_estimate, self._optimum, self.optimizer, self.plant_model = estimate, None, None, None
         if not spec.variables:
             return 0
         position.keep(spec.variables)
         position.place({name: x for name, x in spec.starts.items() if name not in position.setpoint})
-        start = estimate or position.setpoint or None
-        self.optimizer = VectorAdapter(spec, spec.algorithm, spec.settings, start, self._seed)
+        models = spec.algorithm == PLANT_MODEL
+        made = PlantOptimizer._of(
+            spec,
+            spec.algorithm,
+            spec.settings,
+            (None if models and memory else estimate) or position.setpoint or None,
+            self._seed,
+            model=self._model if models else None,
+            baseline=self.start,
+            state=state,
+        )
+        self.optimizer, self.plant_model = made.core, made.plant_model
         usable = list(filter(None, map(self._usable, memory)))
+        self.is_empty = not usable
+        if self.plant_model:
+            self.plant_model.learn(each for each in usable if each.past)
         for observation in usable:
-            self.optimizer.tell(observation)
-        self._place_optimizer()
+            if not (self.plant_model and observation.past):
+                self.optimizer.tell(observation)
+        if position.setpoint.keys() >= spec.variables.keys():
+            self.optimizer.place(position.setpoint)
         return len(memory) - len(usable)
-
-    def _place_optimizer(self) -> None:
-        if self.optimizer and self._position.setpoint.keys() >= self.spec.variables.keys():
-            self.optimizer.place(self._position.setpoint)
 
     def _usable(self, observation: Observation) -> Observation | None:
         """An observation that was taken under another spec, if it says something about this one."""
-        variables = self.spec.variables
-        if observation.x.keys() != variables.keys():
+        spec = self.spec
+        if observation.x.keys() != spec.variables.keys():
             return None
-        for name, each in variables.items():
+        for name, each in spec.variables.items():
             if each.low == each.high and not math.isclose(observation.x[name], each.low, rel_tol=1e-3):
                 return None
+        if self.plant_model:
+            needed = {*spec.measured, *spec.disturbances} - {REPORTED}
+            has_value = spec.objective is not None or observation.value is not None
+            return observation if has_value and needed <= observation.outputs.keys() else None
         try:
-            return self.spec.evaluate(observation)
+            return spec.evaluate(observation)
         except ValueError:
             return None
 
 
 def _restated(observation: Observation, spec: Spec, outdated: set[str]) -> Observation:
     outputs = {name: value for name, value in observation.outputs.items() if name not in outdated}
-    return spec.observation(observation.x, observation.value, outputs, observation.time)
+    return spec.observation(observation.x, observation.value, outputs, observation.time)._replace(
+        past=observation.past
+    )
 
 
 def _lesser_losses(old: Spec, new: Spec, estimate: Point | None) -> Iterator[str]:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, model_validator
 from rto_service.config.loop import LoopConfig, VariableConfig
 from rto_service.errors import UsageError
 from rto_service.names import unknown
+from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
 from rto_service.problem.definition import Problem
 from rto_service.problem.variables import MAX_VARIABLES, Limit, Point, Variable
 from rto_service.protocol import Command, PlantInfo
@@ -46,6 +47,13 @@ class NewBounds(BaseModel):
     configured: tuple[float | None, float | None]
 
 
+class NewValue(BaseModel):
+    """A parameter that a person set. It holds until the config's or the topic's value changes."""
+
+    value: float
+    replaces: float | None
+
+
 class ProblemSources:
     def __init__(
         self, config: LoopConfig, prefix: str, info: PlantInfo | None, bounds: dict[str, NewBounds], was: Spec
@@ -53,7 +61,9 @@ class ProblemSources:
         self._config = config
         self._prefix = prefix
         self.bounds = bounds
+        self.parameters: dict[str, NewValue] = {}
         self.info = info
+        self._given: dict[str, float | None] = {}  # each parameter's value from its own source
         # After a power cut the broker may lack the info. Under the same config, the old one holds.
         with contextlib.suppress(UsageError):
             derived = {"measurements", "formulas"}
@@ -94,6 +104,26 @@ class ProblemSources:
                 f"of that range, the plant's info allows {name} only {allowed.low:g} to {allowed.high:g}"
             )
         self.bounds = bounds
+
+    def set_parameter(self, command: Command) -> None:
+        if command.name is None or command.value is None:
+            raise UsageError("set-parameter needs `name` and `value`")
+        if (parameter := self._config.parameters.get(command.name)) is None:
+            raise UsageError(unknown(command.name, self._config.parameters, "parameter"))
+        if parameter.valid and not parameter.valid[0] <= command.value <= parameter.valid[1]:
+            raise UsageError(f"{command.value:g} is outside valid = {parameter.valid}")
+        new = NewValue(value=command.value, replaces=self._given.get(command.name, parameter.value))
+        self.parameters = self.parameters | {command.name: new}
+
+    def parameter(self, name: str, given: float | None, *, known: bool) -> float | None:
+        """A parameter's value, where its source gives this one. That of a silent topic is not `known`."""
+        self._given[name] = given
+        if (new := self.parameters.get(name)) is None:
+            return given
+        if given is None or given == new.replaces or not known:
+            return new.value
+        self.parameters = {key: each for key, each in self.parameters.items() if key != name}
+        return given
 
     def drop_outdated_bounds(self) -> list[str]:
         """Says which bounds set by command have given way to an edited config."""
@@ -136,12 +166,14 @@ def merge(
         },
         formulas=config.limit_formulas(),
         measurements=list(config.measurements),
+        disturbances=list(config.disturbances),
+        parameters=list(config.parameters),
         max_in_flight=_tighter(min, config.max_in_flight, plant.max_in_flight) or 1,
         algorithm=config.algorithm,
         settings=config.settings,
         drives=drives,
     )
-    if config.approval or spec.has_step_limit:
+    if config.approval or spec.has_step_limit or spec.algorithm == PLANT_MODEL:
         spec.max_in_flight = 1
     return spec
 

@@ -3,8 +3,11 @@
 from rto_service.loop.guard import misplaced
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
-from rto_service.loop.moves import Cause
-from rto_service.protocol import State
+from rto_service.loop.moves import Cause, Purpose
+from rto_service.protocol import Phase, State
+
+INTERLOCKS = ("history", "claim", "broker", "spec", "enable", "readback")  # the first that is set is shown
+SHOWN_WARNINGS = 3
 
 
 def state_of(loop: Loop) -> tuple[State, str]:
@@ -27,14 +30,32 @@ def state_of(loop: Loop) -> tuple[State, str]:
         return State.AWAITING_APPROVAL, "a move waits for `approve` or `reject`"
     if not loop.heard:
         return State.WAITING, "waiting for the first reading"
-    return State.TRACKING, "" if loop.observations.feasible else "no point that keeps the limits is known"
+    infeasible = "" if loop.observations.feasible else "no point that keeps the limits is known"
+    return State.TRACKING, _joined(infeasible, *warnings_of(loop)[:SHOWN_WARNINGS])
+
+
+def warnings_of(loop: Loop) -> list[str]:
+    override, until = loop.override
+    warnings = [override] * (loop.situation.time < until) + list(loop.situation.warnings)
+    model = loop.observations.plant_model
+    return warnings + ([f"{model.model_fault}; going on without it"] if model and model.model_fault else [])
+
+
+def phase_of(loop: Loop) -> Phase:
+    """What a loop that is tracking is doing."""
+    if loop.newest and loop.newest.purpose in (Purpose.REST, Purpose.OBSERVE):
+        return Phase.RESTING
+    return Phase.SETTLING if loop.situation.settling else Phase.MOVING
 
 
 def _trouble(loop: Loop) -> tuple[State, str] | None:
     if loop.interlocks:
-        return next(reversed(loop.interlocks.values()))
-    if why := misplaced(loop.position, loop.spec.variables):
+        return loop.interlocks[min(loop.interlocks, key=INTERLOCKS.index)]
+    if not loop.config.advisory and (why := misplaced(loop.position, loop.spec.variables)):
         return State.HOLDING, why
+    if (why := loop.situation.untrusted) and loop.ramp is None and loop.proposed is None:
+        not_there_yet = loop.situation.silent and not loop.heard and not loop.retries.fault
+        return State.WAITING if not_there_yet else State.HOLDING, why
     if loop.retries.fault and loop.proposed is None:
         not_there_yet = loop.retries.cause is Cause.TIMEOUT and not loop.heard
         return State.WAITING if not_there_yet else State.HOLDING, loop.retries.fault

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import socket
 import struct
@@ -37,6 +38,19 @@ class Client(aiomqtt.Client):
     def publish_now(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
         if not self.lost.done():
             self._client.publish(topic, payload, qos, retain)
+
+    def publish_and_confirm(self, topic: str, payload: bytes) -> asyncio.Future[bool]:
+        answer = self._loop.create_future()
+        self._answers[self._client.publish(topic, payload, qos=1).mid] = answer
+        return answer
+
+    @functools.cached_property
+    def _answers(self) -> dict[int, asyncio.Future[bool]]:
+        return {}
+
+    def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any) -> None:
+        if (answer := self._answers.pop(mid, None)) and not answer.done():
+            answer.set_result(not reason_code.is_failure)
 
     def set_option(self, level: int, option: int, value: int | bytes) -> None:
         wrapped: Any = self._client.socket()

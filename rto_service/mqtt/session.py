@@ -50,7 +50,7 @@ Handler = Callable[[Incoming], None]
 class Session:
     """Handlers run as each message arrives, so nothing queues. One that raises ends the session."""
 
-    def __init__(self, broker: Broker, will: Will | None, keepalive: int) -> None:
+    def __init__(self, broker: Broker, will: Will | None, keepalive: int, version_5: bool = False) -> None:
         self._broker = broker
         self._handlers = MQTTMatcher()  # type: ignore[no-untyped-call]
         self._crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -65,6 +65,7 @@ class Session:
             websocket_path=broker.path or None,
             tls_context=broker.tls,
             keepalive=keepalive,
+            protocol=aiomqtt.ProtocolVersion.V5 if version_5 else aiomqtt.ProtocolVersion.V311,
             timeout=math.inf,  # its own timeouts lose cancellations on Python 3.11, and miss handshakes
         )
         self._client.deliver = self._route
@@ -72,6 +73,10 @@ class Session:
     def publish(self, topic: str, payload: bytes, *, qos: int = 0, retain: bool = False) -> None:
         """Never waits or raises: `closed` is what reports a dead connection."""
         self._client.publish_now(topic, payload, qos, retain)
+
+    def publish_and_confirm(self, topic: str, payload: bytes) -> "asyncio.Future[bool]":
+        """Whether the broker accepts it. Only with MQTT 5 does a broker ever say no."""
+        return self._client.publish_and_confirm(topic, payload)
 
     async def subscribe(self, topic: str, handler: Handler, *, qos: int = 0) -> None:
         """`topic` may hold wildcards or be a shared subscription."""
@@ -177,9 +182,11 @@ def _filter_of(topic: str) -> str:
 
 
 @contextlib.asynccontextmanager
-async def connect(broker: Broker, *, will: Will | None = None, keepalive: int = 5) -> AsyncIterator[Session]:
+async def connect(
+    broker: Broker, *, will: Will | None = None, keepalive: int = 5, version_5: bool = False
+) -> AsyncIterator[Session]:
     """One attempt. Leaving by an error sends the will; leaving normally or by cancellation does not."""
-    session = Session(broker, will, keepalive)
+    session = Session(broker, will, keepalive, version_5)
     try:
         await session._open()
         try:

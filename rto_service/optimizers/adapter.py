@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from rto_service.optimizers.catalog import make_optimizer
+from rto_service.problem.allowed import nearest_allowed
 from rto_service.problem.definition import Observation, Problem
 from rto_service.problem.variables import Point
 
@@ -77,10 +78,16 @@ class VectorAdapter:
         )
         self._told: dict[tuple[float, ...], Observation] = {}  # by time, cost and margins
         self._most_told = SPARE_OBSERVATIONS
+        self._position = None if start is None else problem.inside(start)
 
     def ask(self, conditions: Point) -> Proposal:
         trial = self._optimizer.ask()
-        return Proposal(self._named(trial.x.tolist()), trial)
+        x = self._named(trial.x.tolist())
+        if self._problem.known_limits and (
+            self._told or x != self._position
+        ):  # the start is measured as it is
+            x = self._allowed(x, conditions, self._position)
+        return Proposal(x, trial)
 
     def tell(self, observation: Observation, proposal: Proposal | None = None) -> None:
         x, time = self._listed(observation.x), observation.time
@@ -91,7 +98,7 @@ class VectorAdapter:
         else:
             applied = None if x == proposal.trial.x.tolist() else x
             self._optimizer.tell(proposal.trial, cost, time=time, margins=margins or None, x=applied)
-        self._told[time, cost, *margins] = observation
+        self._told[time, cost, *margins], self._position = observation, observation.x
         if len(self._told) > self._most_told:
             self._told = {key: self._told[key] for key in self._remembered()}
             self._most_told = 2 * len(self._told) + SPARE_OBSERVATIONS
@@ -101,11 +108,17 @@ class VectorAdapter:
 
     def place(self, x: Point) -> None:
         self._optimizer.observe(self._listed(x), None)
+        self._position = dict(x)
 
     def estimate(self, conditions: Point) -> Optimum | None:
         if (found := self._optimizer.estimate) is None:
             return None
         x, value = self._named(found.x.tolist()), self._problem.sign * found.value
+        x |= {
+            name: each.nearest(x[name]) for name, each in self._problem.variables.items() if each.resolution
+        }
+        if self._problem.known_limits:
+            x = self._allowed(x, conditions, None)
         x_sd = None if found.x_sd is None else self._named(found.x_sd.tolist())
         return Optimum(x, value, bool(found.feasible), found.value_sd, x_sd)
 
@@ -118,6 +131,14 @@ class VectorAdapter:
             [self._named(ant.tolist()) for ant in picture.ants],
             [(self._named(place.tolist()), float(strength)) for place, strength in picture.spots],
         )
+
+    def _allowed(self, x: Point, conditions: Point, within_a_step_of: Point | None) -> Point:
+        box = {}
+        for name, each in self._problem.variables.items():
+            here, step = (within_a_step_of[name], each.max_step) if within_a_step_of else (x[name], None)
+            low, high = (each.low, each.high) if step is None else (here - step, here + step)
+            box[name] = min(each.nearest(low), x[name]), max(each.nearest(high), x[name])
+        return nearest_allowed(self._problem, x, conditions, box, self._position)
 
     def _remembered(self) -> list[tuple[float, ...]]:
         keys = ((each.time, each.cost, *each.margins.tolist()) for each in self._optimizer.memory())

@@ -84,6 +84,14 @@ class Problem(BaseModel):
         return sorted(names.difference(self.conditions))
 
     @cached_property
+    def limited(self) -> set[str]:
+        """Every name on which a limit depends."""
+        formulas = self.limit_formulas
+        return {
+            each for name in self.limits for each in (formulas[name].names if name in formulas else [name])
+        }
+
+    @cached_property
     def known_limits(self) -> list[str]:
         """The limits on the variables that can be computed before a move, since they need no measurement."""
         known = {*self.variables, *self.conditions}

@@ -125,6 +125,7 @@ class Formula:
             self._check(child, depth + 1)
 
 
+@functools.lru_cache(4096)
 def _operands(node: ast.AST) -> list[ast.expr]:
     children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     return [child for child in children if isinstance(child, ast.expr)]

@@ -19,6 +19,7 @@ def one_of(*options: str) -> BeforeValidator:
 
 
 Point = dict[str, float]
+Span = tuple[float, float]  # the lowest and the highest
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Positive = Annotated[Number, Field(gt=0)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]

@@ -36,7 +36,7 @@ class LoopCheck:
         self.topics = {
             self._plant.info,
             self._plant.status,
-            *(each.tag.topic for each in self._link.signals.values()),
+            *(each.tag.topic for each in self._link.signals.every.values()),
         }
 
     def hear(self, message: Incoming) -> None:
@@ -61,7 +61,7 @@ class LoopCheck:
         return Finding(True, f"{self._carries(self._plant.info)}; the loop would {spec.goal} over {ranges}")
 
     def _tags(self) -> Iterator[Finding]:
-        values, signals = {}, self._link.signals
+        values, signals = {}, self._link.signals.every
         for name, signal in signals.items():
             carries = self._carries(signal.tag.topic)
             if signal.value is not None:
@@ -83,6 +83,8 @@ class LoopCheck:
 
 def _formulas(spec: Spec, values: Point) -> Iterator[Finding]:
     x = {name: values.get(name, each.home) for name, each in spec.variables.items()}
+    if spec.objective is None or not values.keys() >= {*spec.measured, *spec.conditions}:
+        return  # they need a reply
     try:
         seen = spec.evaluate(Observation(x, values, {}, 0.0))
     except ValueError as error:

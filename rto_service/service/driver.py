@@ -13,16 +13,21 @@ from rto_service.errors import RunError
 from rto_service.journal.format import HistoryError
 from rto_service.journal.writer import Journal
 from rto_service.links import make_link
+from rto_service.links.formats import Write
+from rto_service.links.periodic import PeriodicWrites
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
-from rto_service.loop.moves import Event, Failed, Ignored, Measured, Purpose
+from rto_service.loop.moves import Event, Failed, Ignored, Measured, Move, Purpose, Unechoed
 from rto_service.loop.ownership import Claimant, Ownership, Role
 from rto_service.mqtt import BrokerError, Session, Will, stay_connected
+from rto_service.mqtt.permission import refused_topics
 from rto_service.protocol import State, Status
+from rto_service.service.fitting import Fitter
 from rto_service.service.inbox import Inbox
 from rto_service.service.metrics import LoopMetrics
 from rto_service.service.publisher import Outgoing, Publisher
 from rto_service.service.recorder import CLAIMING, CONNECTING, Recorder, restore
+from rto_service.service.user_model import ModelProcess
 from rto_service.service.watcher import StatusWatcher
 from rto_service.tasks import first_of
 
@@ -38,13 +43,17 @@ class Driver:
     ) -> None:
         own, prefix, instance = config.loops[name], config.topics.plant_prefix, secrets.token_hex(6)
         ids = (f"{instance}-{number}" for number in itertools.count(1))
-        self.loop, previous = restore(journal, lambda saved: Loop(own, prefix, saved, ids))
+        self._model = ModelProcess(own.model) if own.model else None
+        self.loop, previous = restore(journal, lambda saved: Loop(own, prefix, saved, ids, self._model))
         self.link, self.format = make_link(self.loop, own.plant_topics(prefix))
         self.ownership = Ownership(
             Claimant(name, instance, frozenset(own.drives(prefix)), previous), watcher.claims
         )
         self.recorder = Recorder(name, self.loop, journal, metrics, [*previous, instance])
         self.publisher = Publisher(config, self.loop, self.ownership, self.recorder)
+        self._periodic = PeriodicWrites(own)
+        self._unechoed: asyncio.Queue[Unechoed] = asyncio.Queue()
+        self._fitter = Fitter(self.loop, self.step)
         self._inbox = Inbox(self, prefix)
         self._watcher = watcher
         self._session: Session | None = None
@@ -62,18 +71,30 @@ class Driver:
         self.step()
         self._watcher.listeners.add(self._on_status)
         try:
-            await first_of(self._keep_connected(), self._keep_time(), self._stop_when(stop))
+            await first_of(
+                self._keep_connected(),
+                self._keep_time(),
+                self._fitter.run(),
+                self._ask_about_echoes(),
+                self._stop_when(stop),
+            )
         finally:
             self._watcher.listeners.discard(self._on_status)
             if self._timer:
                 self._timer.cancel()
+            if self._model:
+                self._model.close()
 
     def step(self, events: Iterable[Event] = ()) -> None:
         now, loop = self.now(), self.loop
         self._handle(events, now)
         if loop.mode is Mode.TRIPPED:
             self.abandon_moves("a hard limit was broken", sparing=Purpose.RETREAT)
+        if self._session:
+            loop.handle(self.link.situation(now))
         self._make_moves(now)
+        self._repeat_writes(now)
+        self._fitter.notify()
         self.publish(self.publisher.update(now))
         if now >= self._disk_retry:
             try:
@@ -83,7 +104,8 @@ class Driver:
         if loop.stopping and not loop.open_moves and loop.next_try() > now:
             self._halted.set()
         disk = self._disk_retry if self._disk_retry > now else math.inf
-        self._wake_at(min(self.link.next_poll(now), loop.next_try(), self.publisher.next_update(), disk), now)
+        times = self.link.next_poll(now), loop.next_try(), self._periodic.next_write(now)
+        self._wake_at(min(*times, self.publisher.next_update(), disk), now)
 
     def publish(self, messages: Iterable[Outgoing]) -> None:
         if self._session and self.ownership.role is not Role.NAME_TAKEN:
@@ -102,6 +124,8 @@ class Driver:
                     self.publisher.move_ended(counted)
                 case Ignored():
                     self.recorder.ignored(counted, now)
+                case Unechoed():
+                    self._unechoed.put_nowait(counted)
 
     def _make_moves(self, now: float) -> None:
         """Record, then send: no move goes out unless it is on record."""
@@ -111,18 +135,52 @@ class Driver:
         try:
             self.recorder.checkpoint_if_due(now)
             loop.interlock("history", None)
-            if session and not loop.open_moves:
-                loop.handle(self.link.locate(now))
             while session and (move := loop.next_move(now)):
                 self.recorder.move(move)
                 loop.sent(move, self.now())
                 self.link.begin(move)
-                for topic, payload in self.format.encode(move, time.time()):
-                    session.publish(topic, payload, qos=loop.config.qos)
+                self._send(self.format.encode(move, time.time()))
+                self._periodic.written(move.x if move.writes else (), now)
         except HistoryError as error:
             self._wait_for_disk(error, now)
         if loop.stopping:
             self._handle(self.link.cut_short(), now)
+
+    def _repeat_writes(self, now: float) -> None:
+        if self.ownership.role is not Role.OWNER or self.loop.stopped or self.loop.config.advisory:
+            return
+        self._send(self._periodic.heartbeat(now))
+        if (names := self._periodic.refreshes(now)) and self.loop.may_refresh():
+            self._send(self._setpoints_again(names))
+            self._periodic.written(names, now)
+            self.link.refreshed(names)
+
+    def _setpoints_again(self, names: list[str]) -> list[Write]:
+        """A message for several variables is written whole."""
+        shared = [each.names for each in self.loop.config.templates if not set(names).isdisjoint(each.names)]
+        x = {name: self.loop.position.setpoint[name] for group in (names, *shared) for name in group}
+        return self.format.encode(Move("", x, Purpose.RECHECK), time.time())
+
+    def _send(self, writes: list[Write]) -> None:
+        if self._session:
+            for topic, payload in writes:
+                self._session.publish(topic, payload, qos=self.loop.config.qos)
+
+    async def _ask_about_echoes(self) -> None:
+        """A missing echo means a lost move only if it is the write that the broker denies."""
+        while unechoed := await self._unechoed.get():
+            move, loop = unechoed.move, self.loop
+
+            def still_due(move: Move = move, loop: Loop = loop) -> bool:
+                return move.id in loop.open_moves and (loop.mode is Mode.RUNNING or loop.ramp is not None)
+
+            writes = self._setpoints_again(unechoed.names)
+            refused = await refused_topics(self._watcher.broker, writes, still_due)
+            if refused is not None:
+                templates = [each for each in loop.config.templates if each.topic not in refused]
+                names = [name for each in templates for name in each.names if name in unechoed.names]
+                self.link.expect_no_echo(names, self.now())
+                self.step()
 
     def _wait_for_disk(self, error: HistoryError, now: float) -> None:
         self._disk_retry = now + min(self.loop.config.timeout, 5.0)
@@ -188,10 +246,7 @@ class Driver:
     async def _serve(self, session: Session) -> None:
         """Returns when another instance has our name, leaving its status alone."""
         await self._inbox.subscribe(session)
-        self._session = session
-        self.loop.interlock("claim", CLAIMING, State.WAITING)
-        self.loop.interlock("broker", None)
-        self.publisher.connected()
+        self._connected(session)
         lost = f"lost the connection to {self._watcher.broker}"
         try:
             while (role := self._review_role()) is not Role.NAME_TAKEN:
@@ -200,6 +255,12 @@ class Driver:
                 await self._next_review()
         finally:
             self._disconnected(lost)
+
+    def _connected(self, session: Session) -> None:
+        self._session = session
+        self.loop.interlock("claim", CLAIMING, State.WAITING)
+        self.loop.interlock("broker", None)
+        self.publisher.connected()
 
     def _disconnected(self, why: str) -> None:
         self._session = None

@@ -51,6 +51,9 @@ class Inbox:
             await session.subscribe(
                 topic, self._limited(self._on_data, MAX_READINGS), qos=self._loop.config.qos
             )
+        for topic in driver.format.optional_topics:
+            with contextlib.suppress(BrokerError):
+                await session.subscribe(topic, self._limited(self._on_data, MAX_READINGS))
         await session.subscribe(own.estimate, driver.publisher.on_old_estimate)
         await session.sync()
         await session.unsubscribe(own.estimate)

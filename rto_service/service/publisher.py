@@ -12,8 +12,9 @@ from rto_service.loop.loop import Loop
 from rto_service.loop.moves import Failed, Outcome
 from rto_service.loop.ownership import Ownership, Role
 from rto_service.loop.spec import Spec
-from rto_service.loop.status import state_of
+from rto_service.loop.status import phase_of, state_of, warnings_of
 from rto_service.mqtt import Incoming
+from rto_service.problem.variables import Point
 from rto_service.protocol import (
     HEARTBEAT,
     ColonyMessage,
@@ -21,6 +22,7 @@ from rto_service.protocol import (
     EstimateMessage,
     LoopInfo,
     LoopTopics,
+    Phase,
     ProposedMove,
     SamplesMessage,
     SpotInfo,
@@ -37,6 +39,8 @@ COLONIES_A_SECOND = 20  # from all loops together
 FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
 FIT_SHARE_OF_ALL = 0.2
 SAMPLES_A_MESSAGE = 200
+MOST_WARNINGS = 20
+PHASE_INTERVAL = 0.2  # seconds; a fast plant changes its phase more often than anybody could read
 
 Outgoing = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
 
@@ -53,10 +57,12 @@ class Publisher:
         self._spec = Spec()
         self._info: LoopInfo | None = None
         self._state: tuple[State, str] | None = None
+        self._phase: Phase | None = None
+        self._conditions: Point = {}
         self._said: tuple[object, ...] = ()
         self._reading_time = loop.observations.newest_time
         self._info_is_due = self._estimate_is_retained = False
-        self._next_estimate = self._next_colony = self._next_status = -math.inf
+        self._next_estimate = self._next_colony = self._next_status = self._said_at = -math.inf
 
     def will(self) -> bytes:
         why, instance = "the service's connection died", self._ownership.me.instance
@@ -92,24 +98,31 @@ class Publisher:
         loop, due = self._loop, []
         if loop.spec is not self._spec:
             self._describe(now)
+        if loop.observations.plant_model and loop.observations.conditions != self._conditions:
+            self._conditions, self.estimate_is_stale = loop.observations.conditions, True
         if self._info and self._info_is_due and self._ownership.role is Role.OWNER:
             self._info_is_due = False
             due.append((self.topics.info, self._info.encode(), True))
-        if (self._ended or self.estimate_is_stale) and (now >= self._next_estimate or loop.stopped):
+        if self._has_news() and (now >= self._next_estimate or loop.stopped):
             due += self._readings(now)
         state = state_of(loop)
         if state != self._state:
             self._recorder.state(*state, now)
-        self._state, saying = state, (state, loop.proposed, self._ownership.is_claiming)
+        self._recorder.warnings(warnings := warnings_of(loop), now)
+        self._state, saying = state, (state, loop.proposed, self._ownership.is_claiming, warnings)
+        phase = phase_of(loop) if state[0] is State.TRACKING else None
+        if phase is not self._phase:
+            self._next_status = min(self._next_status, self._said_at + PHASE_INTERVAL)
         if saying != self._said or now >= self._next_status:
-            self._said, self._next_status = saying, now + HEARTBEAT
+            self._said, self._phase, self._said_at, self._next_status = saying, phase, now, now + HEARTBEAT
             due.append((self.topics.status, self._status(*state).encode(), True))
         return due
 
     def next_update(self) -> float:
-        return min(
-            self._next_status, self._next_estimate if self._ended or self.estimate_is_stale else math.inf
-        )
+        return min(self._next_status, self._next_estimate if self._has_news() else math.inf)
+
+    def _has_news(self) -> bool:
+        return bool(self._ended) or (self.estimate_is_stale and self._loop.observations.is_ready)
 
     def _describe(self, now: float) -> None:
         config, spec = self._loop.config, self._loop.spec
@@ -123,6 +136,9 @@ class Publisher:
                 algorithm=spec.algorithm,
                 link=config.link,
                 approval=config.approval,
+                advisory=config.advisory,
+                disturbances=spec.disturbances,
+                parameters=spec.parameters,
                 truth_topic=self._plant.truth,
             )
             self._recorder.info(self._info, now)
@@ -136,9 +152,10 @@ class Publisher:
                 False,
             )
         began = time.perf_counter()  # not CPU time: on a busy machine, estimates must give way to moves
-        if self.estimate_is_stale and self._ownership.role is Role.OWNER:
-            yield from self._estimate(now)
-        self.estimate_is_stale = False
+        if self.estimate_is_stale and self._loop.observations.is_ready:
+            self.estimate_is_stale = False
+            if self._ownership.role is Role.OWNER:
+                yield from self._estimate(now)
         self._next_estimate = now + max(ESTIMATE_INTERVAL, (time.perf_counter() - began) / self._fit_share)
 
     def _estimate(self, now: float) -> Iterator[Outgoing]:
@@ -157,7 +174,11 @@ class Publisher:
             evaluations=observations.count,
             time=utc(self._reading_time),
             start_value=observations.landmarks.first_value,
-            uncertainty=Uncertainty(value=optimum.value_sd, x=optimum.x_sd) if optimum.x_sd else None,
+            uncertainty=Uncertainty(value=optimum.value_sd, x=optimum.x_sd, gain=optimum.gain_sd)
+            if optimum.x_sd
+            else None,
+            conditions=observations.conditions or None,
+            gain=optimum.gain,
         )
         self._estimate_is_retained = True
         self._recorder.estimate(estimate, time.monotonic() - (now - observations.newest_time))
@@ -173,9 +194,11 @@ class Publisher:
         return Status(
             state=state,
             reason=reason,
+            phase=self._phase,
             instance=me.instance,
             time=utc(time.time()),
             move=ProposedMove(id=move.id, x=move.x) if move else None,
             drives=sorted(me.drives) if self._ownership.is_claiming else None,
             faults=self._recorder.metrics.faults() or None,
+            warnings=warnings_of(self._loop)[:MOST_WARNINGS] or None,
         )

@@ -8,13 +8,14 @@ from collections.abc import Callable
 import structlog
 from pydantic import BaseModel, ValidationError
 
+from rto_service.config.summary import faults
 from rto_service.journal.format import damaged, explain
 from rto_service.journal.reader import EstimateRecord, MoveRecord
 from rto_service.journal.writer import Journal
 from rto_service.logs import Throttle
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
-from rto_service.loop.moves import Cause, Failed, Ignored, Move, Outcome
+from rto_service.loop.moves import Cause, Failed, Ignored, Move, Outcome, Purpose
 from rto_service.loop.observations import Checkpoint
 from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, State
 from rto_service.service.metrics import LoopMetrics
@@ -49,11 +50,14 @@ class Recorder:
         self._faults = Throttle()
         self._news = Throttle(burst=10)
         self._logged: tuple[State, str] | None = None
+        self._warnings: list[str] = []
         self._checkpointed: tuple[object, ...] = ()
         self._checkpoint_time = self._next_checkpoint = 0.0
         self._moves_since = self._relocations = 0
         metrics.evaluations = loop.observations.count
         journal.event(time.time(), "started", {"instance": instances[-1]})
+        for fault in faults(loop.config):
+            self._log.warning("warning", what=fault)
         if loop.position.setpoint and len(instances) > 1:
             self._log.info("resuming", evaluations=loop.observations.count, setpoint=loop.position.setpoint)
 
@@ -102,6 +106,14 @@ class Recorder:
             write = self._log.warning if state in ALARMING else self._log.info
             write(state.value, **fields, **(totals if state is State.STOPPED else {}))
 
+    def warnings(self, warnings: list[str], now: float) -> None:
+        """Records each one as it appears."""
+        for text in warnings:
+            if text not in self._warnings and self._news.admit("warning", now):
+                self.journal.event(time.time(), "warning", {"what": text})
+                self._log.warning("warning", what=text)
+        self._warnings = warnings
+
     def info(self, info: LoopInfo, now: float) -> None:
         self.journal.event(time.time(), "info", info.model_dump(mode="json", exclude_none=True))
         if self._news.admit("info", now):
@@ -129,7 +141,15 @@ class Recorder:
     def checkpoint_if_due(self, now: float) -> None:
         """One is due at once for any change that replaying the moves would not bring back."""
         loop = self._loop
-        marks = (loop.mode, loop.why, loop.note, loop.observations.optimizer, loop.sources.bounds)
+        marks = (
+            loop.mode,
+            loop.why,
+            loop.note,
+            loop.observations.optimizer,
+            loop.sources.bounds,
+            loop.sources.parameters,
+            len(loop.units),
+        )
         if loop.relocations != self._relocations:  # soon, and not at each tremor of a readback
             self._relocations, self._moves_since = loop.relocations, self._moves_since + 1
             self._next_checkpoint = min(self._next_checkpoint, max(now, self._checkpoint_time + 1))
@@ -164,7 +184,8 @@ def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[
 def _replay(loop: Loop, moves: list[MoveRecord]) -> None:
     missed = {}
     for move in moves:
-        loop.position.sent(move.x)
+        if move.purpose not in (Purpose.REST, Purpose.OBSERVE):
+            loop.position.sent(move.x)
         if move.value is not None and move.evaluation is not None:
             x, when = move.applied or move.x, move.clock or move.time
             loop.position.confirm(move.x, x, loop.spec.variables)

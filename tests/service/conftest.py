@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from tests.service.bench import Bench
 from tests.support import wait_for
 
 INFO = {"variables": {"a": {"low": 0, "high": 10}, "b": {"low": -5, "high": 5}}, "goal": "minimize"}
@@ -70,5 +71,17 @@ def serve(tmp_path, spawn):
         path = tmp_path / f"config-{len(list(tmp_path.glob('*.toml')))}.toml"
         path.write_text(config, encoding="utf-8")
         return spawn("rto", "run", path, "--broker", url, *flags, **options)
+
+    return start
+
+
+@pytest.fixture
+def bench(tmp_path, request):
+    """bench(changes, **true_setpoints) gives a loop and its plant in memory."""
+
+    def start(*arguments, **options):
+        made = Bench(tmp_path / str(len(list(tmp_path.iterdir()))), *arguments, **options)
+        request.addfinalizer(lambda: made.journal.close())
+        return made
 
     return start

@@ -52,9 +52,15 @@ class Rig:
 
     @property
     def estimate(self):
+        self.fit()
         return self.loop.observations.optimum()
 
+    def fit(self):
+        while job := self.loop.observations.begin_fit():
+            self.loop.observations.accept(job())
+
     def send(self):
+        self.fit()
         if move := self.loop.next_move(self.now):
             self.loop.sent(move, self.now)
             self.sent.append(move.x)
@@ -94,8 +100,10 @@ class Wire:
         self.link.connected(0)
 
     def send(self, x, now=0, wall_time=0):
+        self.loop.open_moves.clear()
         self.loop.sent(move := Move("m", x, Purpose.SEARCH), now)
         self.link.begin(move)
+        self.link.expect_no_echo(x.keys() - self.loop.config.readbacks.keys(), now)
         return self.format.encode(move, wall_time)
 
     def receive(self, topic, payload, now, retained=False):

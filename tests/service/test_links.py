@@ -183,12 +183,13 @@ def test_a_readback_that_rests_elsewhere_is_the_point_applied_and_one_that_never
 
 def test_the_first_move_waits_for_the_readback():
     dryer = Dryer(air={"readback": "is"})
-    assert "readback of air" in dryer.link.locate(1).awaited
-    assert dryer.link.locate(20).awaited is None
+    assert "readback of air" in dryer.link.situation(1).awaited
+    assert dryer.link.situation(20).awaited is None
     dryer.hear("is", {21: 70}, retained=True)
-    assert "retained" in dryer.link.locate(21).awaited
+    assert "retained" in dryer.link.situation(21).awaited
     dryer.hear("is", {22: 90})
-    assert dryer.link.locate(22).readbacks["air"][0] == 90
+    assert "says 90, but start is 80" in dryer.link.situation(22).awaited
+    assert dryer.link.situation(42).overridden == {"air": (90, 90)}
 
 
 def test_a_hard_limit_is_watched_while_the_plant_settles():
@@ -236,14 +237,14 @@ def test_a_tag_that_went_bad_does_not_leave_its_earlier_readings_standing():
 def test_an_unreadable_readback_is_not_taken_for_a_silent_one():
     dryer = Dryer(air={"readback": "is"})
     dryer.hear("is", {1: "90,0"})
-    assert "comma" in dryer.link.locate(999).awaited
+    assert "comma" in dryer.link.situation(999).awaited
 
 
 def test_a_retained_readback_may_be_at_either_end_of_a_lost_move():
     dryer = Dryer(air={"readback": "is"})
     dryer.hear("is", {1: 80}, retained=True)
     dryer.loop.position.sent({"air": 81})
-    assert dryer.link.locate(1).awaited is None
+    assert dryer.link.situation(1).awaited is None
 
 
 def test_a_readback_on_change_need_not_repeat_an_unchanged_setpoint():

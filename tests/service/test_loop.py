@@ -1,6 +1,6 @@
 import pytest
 
-from rto_service.loop.moves import Cause, Located
+from rto_service.loop.moves import Cause, Situation
 from rto_service.loop.status import state_of
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantInfo
@@ -9,11 +9,15 @@ from tests.service.rig import STEPPED, Rig, bowl, distance, largest_step
 FREE = {"a": {"low": 0, "high": 10}, "b": {"low": -5, "high": 5}}
 
 
+def overridden(**x):
+    return Situation(readbacks=x, overridden={name: (value, value) for name, value in x.items()})
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_algorithm_starts_at_the_operating_point_and_improves_in_steps(algorithm):
     rig = Rig(algorithm=algorithm)
     assert rig.state == "waiting"
-    rig.run(300)
+    rig.run(20 if algorithm == "plant-model" else 300)
     assert rig.state == "tracking"
     assert rig.sent[0] == {"a": 1, "b": 4}
     assert largest_step(rig.sent) <= 0.5
@@ -199,7 +203,7 @@ def test_on_stop_never_moves_a_paused_plant():
 def test_a_plant_moved_by_hand_is_measured_where_it_is():
     rig = Rig()
     rig.run(20)
-    rig.loop.handle(Located({"a": (9.0, 0.01), "b": (-4.0, 0.01)}))
+    rig.loop.handle(overridden(a=9.0, b=-4.0))
     rig.run(10)
     assert rig.sent[20] == {"a": 9, "b": -4}
     assert largest_step(rig.sent[20:]) <= 0.5
@@ -297,7 +301,7 @@ def test_a_retreat_that_nobody_answers_is_not_repeated_for_ever():
 
 def test_a_retreat_gives_way_to_an_operator():
     rig = tripped()
-    rig.loop.handle(Located({"a": (9.5, 0.01)}))
+    rig.loop.handle(overridden(a=9.5))
     assert rig.send() is None
     assert "somebody else" in rig.reason
 

@@ -1,23 +1,40 @@
 import contextlib
+import json
 import math
+import re
+import tomllib
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rto_service.config.loop import VariableConfig
 from rto_service.config.tags import Tag
-from rto_service.links.formats.plain import NoReadingError, Payload, as_text, read_sample
+from rto_service.links.formats.plain import Payload, read_samples
+from rto_service.links.formats.text import NoReadingError
 from rto_service.problem.formula import Formula
 from rto_service.protocol import BadPayloadError, Command, PlantInfo, Query, Status, decode
+from tests.support import ROOT
 
-KEPWARE = {"path": "values[?id=='L.M1'].v | [0]", "good": "values[?id=='L.M1'].q | [0]"}
-SIEMENS = {"path": "vals[?id=='103'].val | [0]", "good": "contains(`[2, 3]`, vals[?id=='103'].qc | [0])"}
-IGNITION = {"path": "value", "good": "qualityCode == `192`"}
+
+def keys_in_the_manual(sender):
+    """The tests read each sender with the very keys that users are given."""
+    manual = (ROOT / "docs" / "signals.md").read_text("utf-8")
+    return tomllib.loads(re.search(rf"# {sender}.*\n((?:\w+ = .*\n)+)", manual)[1])
+
+
+KEPWARE, SIEMENS, IGNITION, OPC_UA = map(keys_in_the_manual, ("Kepware", "Siemens", "Ignition", "OPC UA"))
+
+
+def opc_ua(field, **message):
+    return json.dumps(
+        {"Messages": [{"Payload": {"M0": {"Value": 1}}}, {"Payload": {"M1": field}, **message}]}
+    )
 
 
 def read(payload, **keys):
     raw = payload if isinstance(payload, bytes) else payload.encode()
-    sample = read_sample("it", Tag(topic="t", **keys), Payload(raw), retained=False)
+    *_, sample = read_samples("it", Tag(topic="t", **keys), Payload(raw), retained=False)
     if sample.value is None:
         raise NoReadingError(sample.why)
     return sample.value
@@ -30,7 +47,14 @@ def read(payload, **keys):
         (' "4.5"\r\n', {}),
         ("\ufeff45e-1", {}),
         ("4,5", {"decimal": ","}),
-        ('{"values": [{"id": "L.M0", "v": 1, "q": false}, {"id": "L.M1", "v": 4.5, "q": true}]}', KEPWARE),
+        *((text, {}) for text in ("4.5 ℃", "4.5%", "4.5 m3/h", "4.5 deg C", b"4.5 \xb0C", "\0 4.5\0\0")),
+        ("4,5 bar", {"decimal": ","}),
+        ("1766190000:4.5", {"pattern": ":(.*)"}),
+        ('{"line": "T=20 M=4.5"}\0', {"path": "line", "pattern": "M=([0-9.]+)"}),
+        ('{"vals": [{"id": "103", "val": "4.5"}]}', SIEMENS),
+        (opc_ua({"Value": 4.5}), OPC_UA),
+        (opc_ua({"Value": 4.5, "Status": {"Code": 0}}, Status=0), OPC_UA),
+        ('{"values": [{"id": "M0", "v": 1, "q": false}, {"id": "M1", "v": 4.5, "q": true}]}', KEPWARE),
         ('{"vals": [{"id": "103", "val": "4.5", "qc": 3}]}', SIEMENS),
         ('{"name": "M1", "value": 4.5, "qualityCode": 192}', IGNITION),
         ('{"Messages": [{"Payload": {"M1": {"Value": 4.5}}}]}', {"path": "Messages[0].Payload.M1.Value"}),
@@ -44,18 +68,28 @@ def test_what_plants_publish_is_read_through_config_alone(payload, keys):
 @pytest.mark.parametrize(
     ("payload", "keys", "cause"),
     [
-        *((text, {}, "not a number") for text in ("nan", "None", "unavailable", "true", "1_0", "inf", "٣")),
+        *(
+            (text, {}, "not a number")
+            for text in ("nan", "None", "unavailable", "0x1F", "404 Not Found", "12:30", "1_0", "inf", "٣")
+        ),
         ("", {}, "empty"),
         ("1e999", {}, "not finite"),
         ("1,016", {}, 'decimal = ","'),
         ("1.016", {"decimal": ","}, "ambiguous"),
         ('{"v": 1}', {}, "set `path`"),
         ('{"v": NaN}', {"path": "v"}, "not finite"),
-        ('{"v": true}', {"path": "v"}, "not a number"),
-        ('{"v": [1]}', {"path": "v"}, "to the path"),
+        ('{"v": {"w": 1}}', {"path": "v"}, "not a number"),
+        ('{"v": null}', {"path": "v.w"}, "null"),
+        ('{"v": [1, 2], "q": [true]}', {"path": "v", "good": "q"}, "1 results for 2 samples"),
+        ("M=ERR", {"pattern": "M=([0-9.]+)"}, "does not match"),
+        ("T=20", {"pattern": "M=([0-9.]+)"}, "finds nothing"),
+        (opc_ua({"Value": 4.2, "Status": {"Code": 1083179008}}), OPC_UA, "bad quality"),
+        (opc_ua({"Value": 4.2, "StatusCode": 2147483648}), OPC_UA, "bad quality"),
+        (opc_ua({"Value": 4.2}, Status=2147483648), OPC_UA, "bad quality"),
+        (opc_ua({"Value": 4.2}, Status={"Code": 2147483648}), OPC_UA, "bad quality"),
         ('{"Time": 1}', {"path": "ENERGY.Power[0]"}, "finds nothing"),
         ('{"Time": 1}', {"path": "sum(ENERGY.Power)"}, "fails on this message"),
-        ('{"values": [{"id": "L.M1", "v": 0, "q": false}]}', KEPWARE, "bad quality"),
+        ('{"values": [{"id": "M1", "v": 0, "q": false}]}', KEPWARE, "bad quality"),
         ('{"vals": [{"id": "103", "val": "0", "qc": 0}]}', SIEMENS, "bad quality"),
         ('{"value": 0, "qualityCode": 192}', {"path": "value", "good": "qualityCode"}, "not true"),
     ],
@@ -63,6 +97,11 @@ def test_what_plants_publish_is_read_through_config_alone(payload, keys):
 def test_a_bad_value_is_no_reading_and_says_why(payload, keys, cause):
     with pytest.raises(NoReadingError, match=cause):
         read(payload, **keys)
+
+
+@pytest.mark.parametrize(("payload", "value"), [("ON", 1), ("Off", 0), ("TRUE", 1), ('"false"', 0)])
+def test_a_boolean_is_1_or_0(payload, value):
+    assert read(payload) == read(json.dumps({"v": bool(value)}), path="v") == value
 
 
 @given(
@@ -86,7 +125,7 @@ def test_any_payload_is_a_message_or_a_named_fault(payload, kind):
 
 @given(st.floats(-1e30, 1e30))
 def test_a_setpoint_reads_back_exactly_and_has_no_exponent(value):
-    text = as_text(value, None)
+    text = VariableConfig().on_the_wire(value)
     assert (read(text), "e" in text.lower()) == (value, False)
 
 

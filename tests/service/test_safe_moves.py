@@ -1,6 +1,8 @@
 """No sequence of readings, faults and commands breaks the bounds or max_step."""
 
 import contextlib
+import tempfile
+from pathlib import Path
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -10,6 +12,7 @@ from rto_service.errors import UsageError
 from rto_service.loop.moves import FAILURES, Failed
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import Action, PlantInfo
+from tests.service.bench import Bench
 from tests.service.rig import Rig
 
 numbers = st.floats(-1e6, 1e6)
@@ -18,7 +21,7 @@ places = st.floats(-2, 12)
 
 class SafeMoves(RuleBasedStateMachine):
     @initialize(
-        algorithm=st.sampled_from(ALGORITHMS),
+        algorithm=st.sampled_from([name for name in ALGORITHMS if name != "plant-model"]),
         start=st.floats(0.04, 9.96),
         step=st.floats(0.1, 3),
         decimals=st.sampled_from([None, 1, 3]),
@@ -111,3 +114,109 @@ class SafeMoves(RuleBasedStateMachine):
 
 TestSafeMoves = SafeMoves.TestCase
 TestSafeMoves.settings = settings(max_examples=80, stateful_step_count=40)
+
+
+LYING = """
+enable = "running"
+heartbeat.topic = "alive"
+limits.hot = { max = 70, trip_max = 80 }
+measurements.running.topic = "run"
+measurements.hot = { topic = "hot", path = "v", timestamp = "t", valid = [0, 200] }
+"""
+brief = st.sampled_from([0.25, 0.5, 2, 3.5])  # the loop's timeout is 4 s
+
+
+class LyingPlant(RuleBasedStateMachine):
+    """The whole service, against the plant's true setpoint."""
+
+    @initialize(
+        algorithm=st.sampled_from(["dhciac-track", "dhciac-predict", "nelder-mead"]),
+        on_override=st.sampled_from(["follow", "pause"]),
+        refresh=st.sampled_from(['"none"', "0.7"]),
+    )
+    def start(self, algorithm, on_override, refresh):
+        self.folder = tempfile.TemporaryDirectory()
+        keys = f'{LYING}algorithm = "{algorithm}"\non_override = "{on_override}"\n'
+        keys += f"variables.T.refresh = {refresh}"
+        it = self.it = Bench(Path(self.folder.name), keys)
+        self.running, self.second, self.refreshes = True, False, refresh != '"none"'
+        it.says |= {"run": lambda: self.running, "hot": lambda: {"v": 50, "t": it.now}}
+        it.on_write = self.check_write
+
+    def teardown(self):
+        if hasattr(self, "it"):
+            self.it.journal.close()
+            self.folder.cleanup()
+
+    def check_write(self, topic, payload):
+        it, value = self.it, float(payload)
+        assert abs(value - it.plant["T"]) <= 2 + 0.1  # the readback's tolerance
+        assert self.running
+        assert not self.second
+        if it.loop.mode == "paused" and not it.loop.ramp:
+            assert self.refreshes
+            assert value == it.loop.position.setpoint["T"]
+        it.take_write(topic, payload)
+
+    @rule(seconds=st.sampled_from([0.25, 1.25, 5, 12]))
+    def run(self, seconds):
+        self.it.run(seconds)
+
+    @rule(
+        seconds=brief,
+        error=st.sampled_from([-999, -30, -3, -1.5, -0.5, 1.9, 2.5, 50]),
+        gap=st.sampled_from([0, 1, 9]),
+    )
+    def glitch(self, seconds, error, gap):
+        self.it.run(1.25)  # or glitches in a row would be one that lasts
+        truth, position = self.it.plant["T"], self.it.loop.position
+        if not position.covers("T", truth, 0.1) and abs(truth + error - position.setpoint["T"]) < 5:
+            return  # a lie that hides an override, by agreeing with our setpoint, cannot be seen
+        self.it.lie(seconds, is_T=truth + error)
+        self.it.lie(gap, is_T=None)
+
+    @rule(
+        topic=st.sampled_from(["is_T", "hot", "cost", "run"]),
+        payload=st.sampled_from([None, "nan", {"v": None}]),
+        seconds=st.sampled_from([1, 9]),
+    )
+    def lose_a_signal(self, topic, payload, seconds):
+        self.it.lie(seconds, **{topic: payload})
+
+    @rule(value=st.sampled_from([90, 65535]), age=st.sampled_from([0, 600]))
+    def spike_or_replay(self, value, age):
+        self.it.lie(0.5, hot={"v": value, "t": self.it.now + 0.1 - age})
+
+    @rule(place=st.integers(0, 100))
+    def override(self, place):
+        self.it.plant["T"] = float(place)
+        self.it.send("is/T", place)
+
+    @rule(running=st.booleans())
+    def switch(self, running):
+        self.running = running
+        self.it.send("run", running)
+
+    @rule(action=st.sampled_from(["pause", "resume", "resume", "go-to-start", "go-to-estimate", "forget"]))
+    def command(self, action):
+        self.it.command(action)
+
+    @rule(seconds=st.sampled_from([0, 9]), place=st.none() | st.integers(0, 100), restart=st.booleans())
+    def outage(self, seconds, place, restart):
+        self.it.disconnect()
+        self.it.run(seconds)
+        self.it.plant["T"] = self.it.plant["T"] if place is None else float(place)
+        self.it.restart() if restart else self.it.connect()
+
+    @rule(place=st.integers(0, 100))
+    def stand_by(self, place):
+        self.second = True
+        self.it.rival("tracking")
+        self.override(place)
+        self.it.run(6)
+        self.second = False
+        self.it.rival("stopped")
+
+
+TestLyingPlant = LyingPlant.TestCase
+TestLyingPlant.settings = settings(max_examples=30, stateful_step_count=25)

@@ -1,49 +1,76 @@
-"""Bare numbers and JSON: a number out of whatever a plant publishes, and a setpoint into what it expects."""
+"""Bare numbers, text and JSON: samples out of whatever a plant publishes, and setpoints as it takes them."""
 
+import contextlib
 import re
 import reprlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import jmespath
 from jmespath.exceptions import JMESPathError
 
-from rto_service.config.loop import LoopConfig, VariableConfig
-from rto_service.config.tags import PLACEHOLDER, Tag
-from rto_service.links.formats import Input, Quality, Sample
+from rto_service.config.loop import LoopConfig
+from rto_service.config.tags import ONE_OF_A_BATCH, Tag
+from rto_service.links.formats import Echo, Input, Quality, Sample, Write
+from rto_service.links.formats.text import LONGEST_NUMBER, NoReadingError, read_number, read_time
 from rto_service.loop.moves import Move
-from rto_service.problem.variables import MAX_MAGNITUDE, exact
 from rto_service.protocol import BadPayloadError, parse_json
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-LONGEST_NUMBER = 400  # characters
+LONGEST_TEXT = 10_000  # characters that a pattern is tried on
+MOST_SAMPLES = 10_000  # of one tag in one message
 
 
 class PlainFormat:
     def __init__(self, config: LoopConfig) -> None:
-        self._variables = config.variables
+        self._config = config
         self._tags: dict[str, dict[str, Tag]] = {}
-        for name, tag in {**config.measurements, **config.readbacks}.items():
+        for name, tag in config.tags.items():
             self._tags.setdefault(tag.topic, {})[name] = tag
         self.topics = list(self._tags)
+        unseen = (each for each in config.templates if not config.readbacks.keys() >= set(each.names))
+        self.optional_topics = list(dict.fromkeys(each.topic for each in unseen))
+        self._written: dict[int, bytes] = {}  # by template, its latest payload
 
     def decode(self, topic: str, payload: bytes, retained: bool) -> list[Input]:
-        message = Payload(payload)
-        return [read_sample(name, tag, message, retained) for name, tag in self._tags[topic].items()]
+        message, found = Payload(payload), list[Input]()
+        for name, tag in self._tags.get(topic, {}).items():
+            found += read_samples(name, tag, message, retained)
+        for index, written in self._written.items():
+            if written == payload and self._config.templates[index].topic == topic and not retained:
+                found.append(Echo(self._config.templates[index].names))
+        return found
 
-    def encode(self, move: Move, wall_time: float) -> list[tuple[str, bytes]]:
-        return [(each.topic or "", _setpoint(each, move.x[name])) for name, each in self._variables.items()]
+    def encode(self, move: Move, wall_time: float) -> list[Write]:
+        templates, variables = self._config.templates, self._config.variables
+        writes: list[Write] = []
+        if not move.writes:
+            return writes
+        for index in dict.fromkeys(
+            n for name in move.x for n, each in enumerate(templates) if name in each.names
+        ):
+            template = templates[index]
+            texts = {name: variables[name].on_the_wire(move.x[name]) for name in template.names}
+            self._written[index] = template.filled(texts).encode()
+            writes.append((template.topic, self._written[index]))
+        return writes
 
 
-class NoReadingError(ValueError):
-    """The message says that the tag has no good value."""
+class _Null(dict[str, Any]):
+    """Stands for JSON's null, which JMESPath cannot tell from a missing key and drops from lists."""
+
+    def get(self, *_: Any) -> Any:
+        return self
+
+
+NULL = _Null()
 
 
 class Payload:
     """One message, parsed at most once however many tags share its topic."""
 
     def __init__(self, raw: bytes) -> None:
-        self.raw = raw
+        self.raw = raw.strip(b" \t\r\n\0")
 
     @cached_property
     def _parsed(self) -> Any:
@@ -52,69 +79,132 @@ class Payload:
         except BadPayloadError as error:
             return error
 
+    @cached_property
+    def _with_nulls(self) -> Any:
+        return _mark_nulls(self._parsed)
+
+    @property
+    def text(self) -> str:
+        try:
+            return self.raw.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            return self.raw.decode("latin-1")  # a small device's ° or µ
+
     def search(self, path: str) -> Any:
+        """None for a missing key, and NULL for null."""
         if isinstance(self._parsed, BadPayloadError):
             raise NoReadingError(str(self._parsed))
         try:
-            return jmespath.search(path, self._parsed)
+            found = jmespath.search(path, self._parsed)
         except (JMESPathError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
             raise NoReadingError(f"`{path}` fails on this message: {str(error)[:200]}") from None
+        if (found is None or isinstance(found, list)) and b"null" in self.raw:
+            with contextlib.suppress(JMESPathError, ArithmeticError, TypeError, ValueError, RecursionError):
+                marked = jmespath.search(path, self._with_nulls)
+                if marked is NULL or (isinstance(marked, list) and any(each is NULL for each in marked)):
+                    return marked
+        return found
 
 
-def read_sample(name: str, tag: Tag, payload: Payload, retained: bool) -> Sample:
+def _mark_nulls(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _mark_nulls(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_mark_nulls(each) for each in value]
+    return NULL if value is None else value
+
+
+def read_samples(name: str, tag: Tag, payload: Payload, retained: bool) -> list[Sample]:
+    """At least one, oldest first."""
     try:
-        if not payload.raw:
-            raise NoReadingError("the message is empty")
-        found = payload.search(tag.path) if tag.path else _bare(payload.raw)
-        if found is None:
-            return Sample(name, None, Quality.ABSENT, why=f"`{tag.path}` finds nothing in the message")
-        if tag.good and (quality := payload.search(tag.good)) is not True:
-            raise NoReadingError(f"bad quality: `{tag.good}` gives {reprlib.repr(quality)}, not true")
-        value, time = _number(found, tag), payload.search(tag.timestamp) if tag.timestamp else None
+        values = _values(tag, payload)
+        if not values:
+            where = f"`{tag.path or tag.pattern}`"
+            return [Sample(name, None, Quality.ABSENT, why=f"{where} finds nothing in the message")]
+        qualities = _for_each(values, tag.good, payload) if tag.good else [True] * len(values)
+        stamps = _for_each(values, tag.timestamp, payload) if tag.timestamp else [None] * len(values)
     except NoReadingError as error:
-        return Sample(name, None, Quality.BAD, why=str(error))
-    return Sample(name, value, Quality.RETAINED if retained else Quality.GOOD, time)
+        return [Sample(name, None, Quality.BAD, why=str(error))]
+    rows = [
+        (None if stamp is NULL else read_time(stamp), value, good)
+        for stamp, value, good in zip(stamps, values, qualities, strict=True)
+    ]
+    if all(isinstance(row[0], float) for row in rows):
+        rows.sort(key=lambda row: row[0] or 0.0)
+    samples, warning = [], _skipped(tag, payload)
+    for count, (time, found, good) in enumerate(rows, 1):
+        try:
+            value, unit = _number(found, good, tag)
+        except NoReadingError as error:
+            samples.append(Sample(name, None, Quality.BAD, time, str(error)))
+        else:
+            quality = Quality.RETAINED if retained else Quality.GOOD
+            samples.append(
+                Sample(name, value, quality, time, warning, unit, count == len(rows) and not warning)
+            )
+    return samples
 
 
-def _number(found: Any, tag: Tag) -> float:
-    if isinstance(found, str):
-        found = _number_in(found, tag.decimal)
-    if type(found) not in (int, float):
-        hint = "; add `| [0]` to the path, or an index" if isinstance(found, list) else ""
-        raise NoReadingError(f"{reprlib.repr(found)} is not a number{hint}")
-    if not abs(found) <= MAX_MAGNITUDE:
-        raise NoReadingError("the value is not finite")
-    return float(found)
-
-
-def _bare(raw: bytes) -> str:
-    if raw.lstrip()[:1] in (b"{", b"["):
+def _values(tag: Tag, payload: Payload) -> list[Any]:
+    if not payload.raw:
+        raise NoReadingError("the message is empty")
+    if tag.path:
+        found = payload.search(tag.path)
+    elif tag.pattern:
+        found = payload.text
+    elif payload.raw[:1] in (b"{", b"["):
         raise NoReadingError("the message is JSON; set `path` to say where the number is")
-    if len(raw) > LONGEST_NUMBER:
-        raise NoReadingError(f"{len(raw):,} bytes is too long for a bare number")
-    return raw.decode("utf-8-sig", errors="replace")
+    elif len(payload.raw) > LONGEST_NUMBER:
+        raise NoReadingError(f"{len(payload.raw):,} bytes is too long for a bare number")
+    else:
+        found = payload.text
+    values = found if isinstance(found, list) else [] if found is None else [found]
+    if len(values) > MOST_SAMPLES:
+        raise NoReadingError(f"{len(values):,} samples in one message are over the limit of {MOST_SAMPLES:,}")
+    if tag.pattern:
+        return [
+            part
+            for each in values
+            for part in (_matches(tag.pattern, each) if isinstance(each, str) else [each])
+        ]
+    return values
 
 
-def _number_in(text: str, decimal: str) -> float:
-    shown = text.strip(" \t\r\n\0\"'")[: LONGEST_NUMBER + 1]
-    if len(shown) > LONGEST_NUMBER:
-        raise NoReadingError("the text is too long for a number")
-    if decimal == "," and re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+", shown):
-        raise NoReadingError(
-            f'{shown!r} is ambiguous with decimal = ","; send it without a thousands separator'
-        )
-    if NUMBER.fullmatch(plain := shown.replace(",", ".")):
-        if "," in shown and decimal != ",":
-            raise NoReadingError(f'{shown!r} holds a comma; if that is a decimal comma, set decimal = ","')
-        return float(plain)
-    raise NoReadingError(f"{reprlib.repr(shown)} is not a number")
+def _matches(pattern: str, text: str) -> list[str]:
+    """A text that has the pattern's label and not its number, like `M=ERR`, is a bad sample."""
+    text = text[:LONGEST_TEXT]
+    if match := re.search(pattern, text):
+        return [next((group for group in match.groups() if group is not None), match[0])]
+    with contextlib.suppress(re.error):
+        if not re.search(re.split(r"(?<!\\)\((?!\?)", pattern)[0] if "(" in pattern else "", text):
+            return []
+    raise NoReadingError(f"`{pattern}` does not match {reprlib.repr(text)}")
 
 
-def _setpoint(variable: VariableConfig, value: float) -> bytes:
-    text = as_text(value, variable.decimals)
-    return (PLACEHOLDER.sub(text, variable.payload) if variable.payload else text).encode()
+def _for_each(values: list[Any], path: str, payload: Payload) -> list[Any]:
+    found = payload.search(path)
+    if not isinstance(found, list) or not found:
+        return [None if found == [] else found] * len(values)
+    if len(found) != len(values):
+        raise NoReadingError(f"`{path}` gives {len(found)} results for {len(values)} samples")
+    return found
 
 
-def as_text(number: float, decimals: int | None) -> str:
-    """Never with an exponent or as -0, which some controllers cannot read."""
-    return f"{exact(number + 0.0):f}" if decimals is None else f"{number + 0.0:.{decimals}f}"
+def _number(found: Any, good: Any, tag: Tag) -> tuple[float, str]:
+    if found is NULL or found is None:
+        raise NoReadingError("the value is null")
+    if good is not True:
+        shown = "null" if good is NULL else reprlib.repr(good)
+        raise NoReadingError(f"bad quality: `{tag.good}` gives {shown}, not true")
+    return read_number(found, tag.decimal)
+
+
+def _skipped(tag: Tag, payload: Payload) -> str:
+    if tag.path and (match := ONE_OF_A_BATCH.match(tag.path)):
+        with contextlib.suppress(NoReadingError):
+            if isinstance(batch := payload.search(match[1]), list) and len(batch) > 1:
+                return (
+                    "has several samples in one message, and its path skips all but one, so hard limits "
+                    "miss them; remove the `| [0]` from `path`, `good` and `timestamp`"
+                )
+    return ""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rto_service.links.formats import Answer, Input
+from rto_service.links.formats import Answer, Input, Write
 from rto_service.loop.moves import Cause, Ignored, Move
 from rto_service.problem.variables import MAX_MAGNITUDE, Point
 from rto_service.protocol import MAX_TEXT, BadPayloadError, PlantTopics, Query, Reply, decode, parse_json, utc
@@ -11,15 +11,19 @@ MAX_OUTPUTS = 1000
 
 
 class QueryFormat:
-    def __init__(self, plant: PlantTopics, timeout: float) -> None:
+    def __init__(self, plant: PlantTopics, timeout: float, needs_value: bool) -> None:
         self.topics = [plant.reply]
+        self.optional_topics: list[str] = []
+        self._needs_value = needs_value
         self._query = plant.query
         self._timeout = timeout
 
-    def encode(self, move: Move, wall_time: float) -> list[tuple[str, bytes]]:
+    def encode(self, move: Move, wall_time: float) -> list[Write]:
         return [(self._query, Query(id=move.id, x=move.x, expires=utc(wall_time + self._timeout)).encode())]
 
     def decode(self, topic: str, payload: bytes, retained: bool) -> list[Input]:
+        if topic not in self.topics:
+            return []
         if not payload:
             return [Ignored(Cause.MALFORMED, f"{topic}: an empty reply")]
         if retained:
@@ -33,14 +37,17 @@ class QueryFormat:
             return [
                 Answer(error.id, _finite(parse_json(payload).get("outputs")), fault=fault, readable=False)
             ]
-        return [Answer(reply.id, _finite(reply.outputs), reply.value, reply.x, _fault(reply))]
+        value = reply.value if self._needs_value else None
+        return [Answer(reply.id, _finite(reply.outputs), value, reply.x, _fault(reply, self._needs_value))]
 
 
-def _fault(reply: Reply) -> tuple[Cause, str] | None:
+def _fault(reply: Reply, needs_value: bool) -> tuple[Cause, str] | None:
     if len(reply.outputs or ()) > MAX_OUTPUTS:
         return Cause.MALFORMED, f"the reply has more than {MAX_OUTPUTS} outputs"
-    if reply.error or (reply.value is None and reply.error is not None):
+    if reply.error or (needs_value and reply.value is None and reply.error is not None):
         return Cause.ERROR, f"the plant answered: {str(reply.error)[:MAX_TEXT]}"
+    if not needs_value:
+        return None
     if reply.value is None:
         return Cause.MALFORMED, "the plant replied with neither a value nor an error"
     if not _is_finite(reply.value):
