@@ -1,4 +1,4 @@
-"""Not a test: measures the figures in docs/monitoring.md. Needs mosquitto and chromium.
+"""Not a test: measures the monitors' figures in docs/results.md. Needs mosquitto and chromium.
 
 python -m tests.monitor.measure page LOOPS VARIABLES RATE SECONDS
 python -m tests.monitor.measure day
