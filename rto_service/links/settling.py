@@ -7,6 +7,7 @@ Statistical tests for steady state call a steady signal transient when its noise
 import math
 import statistics
 from collections import deque
+from collections.abc import Callable
 
 from rto_service.config.loop import LoopConfig
 from rto_service.config.tags import Measurement
@@ -54,6 +55,7 @@ class MeasuredSignal(Signal):
         self._valid_for = tag.valid_for
         self._window = config.settle / 4 if tag.window is None else tag.window
         self._average = config.average
+        self.on_sample: Callable[[float, float], None] | None = None  # the time and value of each good one
         self.restart(math.inf, math.inf)
 
     def restart(self, moved: float, settled: float) -> None:
@@ -64,6 +66,8 @@ class MeasuredSignal(Signal):
 
     def _use(self, value: float, taken: float) -> None:
         super()._use(value, taken)
+        if self.on_sample:
+            self.on_sample(taken, value)
         if taken >= self._settled:
             self._fresh.append(value)
         if self._tolerance is not None and taken >= self._moved:

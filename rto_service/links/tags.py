@@ -109,6 +109,11 @@ class TagsLink:
         if move := self._move:
             self._follow(move, now)
 
+    def end_hold(self, now: float) -> None:
+        """The plant has settled, whatever `settle` says."""
+        self._hold(now - self._config.settle, extend=True)
+        self._held_from = now
+
     def abandon(self, move: Move, why: str) -> Failed:
         return Failed(move, Cause.ABANDONED, why, applied=self._confirmed(move))
 

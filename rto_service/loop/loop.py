@@ -61,6 +61,7 @@ class Loop:
         self.mode, self.why = saved.mode, saved.why
         self.note = saved.note  # where a pause or a trip left the plant
         self.ramp: Ramp | None = None
+        self.scripted: Point | None = None  # a step test's next setpoints, in place of the optimizer's
         self.proposed: Move | None = None  # chosen, and not sent yet
         self.open_moves: dict[str, Move] = {}  # in the order of sending
         self.interlocks: dict[str, tuple[State, str]] = {}
@@ -184,13 +185,15 @@ class Loop:
             why = f"another loop has driven the plant; put it at {', '.join(unseen)}, then resume"
             self._change_mode(Alarm.DISPLACED, why)
 
-    def begin_stop(self) -> None:
-        """Ends the search, and sets out for where `on_stop` says, unless paused or tripped."""
+    def begin_stop(self, origin: Point | None = None) -> None:
+        """Ends the search. Unless paused or tripped, it sets out for `origin` or where `on_stop` says."""
         self.stopping = True
         self._drop_proposed()
         if self.mode is Mode.PAUSED:
             self.ramp = None
-        if (
+        if self.mode is Mode.RUNNING and origin:
+            self._set_out(Ramp(Purpose.STOP, "its first point", origin))
+        elif (
             self.mode is Mode.RUNNING
             and self.config.on_stop != "stay"
             and self.observations.count
@@ -244,6 +247,8 @@ class Loop:
     def _known_point(self) -> Point | None:
         """Where to measure, if this is no time to try a new point."""
         here = self.position.setpoint | self.situation.readbacks
+        if self.scripted is not None and not self.situation.untrusted:
+            return self.spec.inside(here | self.scripted)
         if self.retries.blind and here and not self._recheck and not self.config.advisory:
             return self.spec.inside(self.observations.landmarks.measured or here)
         # The optimizer's first proposal is the start, which needs no trust in the measurements.
@@ -257,7 +262,7 @@ class Loop:
             x = self.spec.inside({}) | self.position.setpoint
             return Move(next(self._ids), x, Purpose.OBSERVE, writes=False)
         if known := self._known_point():
-            move = self._guarded(known, Purpose.RECHECK)
+            move = self._guarded(known, Purpose.RECHECK if self.scripted is None else Purpose.STEP_TEST)
         else:
             for others_left in reversed(range(OTHER_PROPOSALS)):
                 proposal = optimizer.ask(self.observations.conditions)

@@ -23,6 +23,7 @@ class Purpose(StrEnum):
     START = "go-to-start"
     RETREAT = "retreat"
     STOP = "stop"
+    STEP_TEST = "step-test"
 
 
 class Cause(StrEnum):
