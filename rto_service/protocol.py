@@ -1,6 +1,7 @@
 """The topic map and the messages: all that this project knows of the wire."""
 
 import codecs
+import hashlib
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -61,6 +62,11 @@ def loop_name(topic: str) -> str:
     return topic.split("/")[-2]
 
 
+def owner_topic(setpoint: str, prefix: str = RTO_PREFIX) -> str:
+    """Where the `OwnerRecord` is kept for one entry of `drives`."""
+    return f"{prefix}/_owners/{hashlib.sha256(setpoint.encode()).hexdigest()[:16]}"
+
+
 class State(StrEnum):
     WAITING = "waiting"
     TRACKING = "tracking"
@@ -90,6 +96,8 @@ class Action(StrEnum):
     REJECT = "reject"
 
 
+ModeName = Literal["running", "paused", "tripped"]
+Term = Annotated[int, Field(strict=True, ge=1)]  # it grows with each owner of a plant, and with each mode
 Numbers = dict[str, Number]
 InFlight = Annotated[int, Field(strict=True, ge=1, le=1000)]
 
@@ -171,6 +179,19 @@ class Status(Message):
     drives: list[str] | None = None  # the setpoints that this loop claims: topics, each with any template
     faults: dict[str, int] | None = None  # failed moves and ignored messages since the start, by cause
     warnings: list[str] | None = None
+    term: Term | None = None  # with a claim
+    mode: ModeName | None = None  # only from the owner
+
+
+class OwnerRecord(Message):
+    """A setpoint's last owner. No will replaces it, and it is found without a wildcard."""
+
+    loop: str
+    instance: str
+    drives: list[str]
+    term: Term
+    mode: ModeName
+    reason: str = ""
 
 
 class LoopInfo(Message):
@@ -223,6 +244,7 @@ class Command(Message):
     name: Name | None = None
     value: Number | None = None
     move: Annotated[Name | None, BeforeValidator(_move_id)] = None
+    expires: datetime | None = None
 
 
 class Response(Message):

@@ -272,7 +272,7 @@ def ctl(
         raise UsageError(f"--{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None
 
     async def send(_stop: object) -> None:
-        statuses, detail = await read_statuses(address, prefix), ""
+        statuses, detail = await read_statuses(address, prefix, loop), ""
         status = statuses.get(loop)
         if chosen in (Action.APPROVE, Action.REJECT) and move is None and status and status.move:
             command.move = status.move.id

@@ -12,6 +12,8 @@ from rto_service.config.section import Section
 from rto_service.errors import UsageError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
+DEFAULT_CLIENT_ID = "rto"
+MAX_CLIENT_ID = 100  # characters
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
@@ -26,6 +28,7 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    client_id: str = DEFAULT_CLIENT_ID  # how each connection's id starts
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -40,6 +43,7 @@ class BrokerConfig(Section):
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
+    client_id: str | None = None
 
     def resolve(self, url: str | None = None, folder: Path = Path()) -> Broker:
         """Reads the secrets and certificates. `url` beats this table, which beats the RTO_* variables."""
@@ -60,7 +64,15 @@ class BrokerConfig(Section):
             username=username,
             password=password,
             tls=self._tls(folder) if secure else None,
+            client_id=self._client_id(),
         )
+
+    def _client_id(self) -> str:
+        where = "RTO_CLIENT_ID" if self.client_id is None else "broker.client_id"
+        text = os.environ.get(where) or DEFAULT_CLIENT_ID if self.client_id is None else self.client_id
+        if not (text.strip() and text.isprintable() and len(text) <= MAX_CLIENT_ID):
+            raise UsageError(f"{where}: write 1 to {MAX_CLIENT_ID} printable characters, like line1-rto")
+        return text
 
     def _password(self, folder: Path) -> str | None:
         if self.password_env:

@@ -23,6 +23,7 @@ from rto_service.loop.moves import (
     Situation,
 )
 from rto_service.loop.observations import Checkpoint, Observations
+from rto_service.loop.ownership import Handover
 from rto_service.loop.ramp import Ramp
 from rto_service.loop.spec import ProblemSources, Spec
 from rto_service.optimizers.adapter import NamedOptimizer
@@ -173,17 +174,22 @@ class Loop:
             self.interlocks[name] = (state or (State.HOLDING if self.heard else State.WAITING), why)
             self._drop_proposed()
 
-    def take_over(self) -> None:
-        """Another loop has driven the plant. Without a readback, a step limit cannot be kept blindly."""
+    def take_over(self, handover: Handover) -> None:
+        """Keeps another loop's pause or trip. After its moves, a step limit needs a readback or a person."""
         unseen = [
             f"{name} = {self.position.setpoint.get(name, each.home):g}"
             for name, each in self.spec.variables.items()
-            if each.max_step and name not in self.config.readbacks
+            if handover.displaced and each.max_step and name not in self.config.readbacks
         ]
-        self.ramp, self._handed_over = None, True
+        if handover.displaced:
+            self.ramp, self._handed_over, self.position.put_there = None, True, False
+        if handover.mode is not Mode.RUNNING:
+            tripped, self._handed_over = handover.mode is Mode.TRIPPED, True
+            self._change_mode(Alarm.INHERITED_TRIP if tripped else Alarm.INHERITED_PAUSE, handover.why)
         if unseen:
             why = f"another loop has driven the plant; put it at {', '.join(unseen)}, then resume"
-            self._change_mode(Alarm.DISPLACED, why)
+            if not self._change_mode(Alarm.DISPLACED, why):
+                self.note = f"where another loop left it; put it at {', '.join(unseen)} before you resume"
 
     def begin_stop(self, origin: Point | None = None) -> None:
         """Ends the search. Unless paused or tripped, it sets out for `origin` or where `on_stop` says."""

@@ -16,6 +16,8 @@ class Alarm(StrEnum):
 
     HARD_LIMIT = "hard limit"
     DISPLACED = "displaced"  # another loop has driven the plant, and we cannot see where to
+    INHERITED_PAUSE = "inherited pause"  # from the loop that drove the plant before
+    INHERITED_TRIP = "inherited trip"
     OVERRIDE = "override"  # somebody else has changed a setpoint, and on_override = "pause"
 
 
@@ -36,6 +38,8 @@ NEXT_MODE: dict[Action | Alarm, tuple[Mode | str, ...]] = {
     Action.REJECT:         (SAME,    SAME,    SAME),
     Alarm.HARD_LIMIT:      (TRIPPED, TRIPPED, SAME),
     Alarm.DISPLACED:       (PAUSED,  SAME,    SAME),
+    Alarm.INHERITED_PAUSE: (PAUSED,  SAME,    SAME),
+    Alarm.INHERITED_TRIP:  (TRIPPED, TRIPPED, SAME),
     Alarm.OVERRIDE:        (PAUSED,  SAME,    SAME),
 }  # fmt: skip
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 
 from rto_service.config.broker import Broker
 from rto_service.errors import RunError
@@ -14,13 +15,17 @@ from rto_service.protocol import (
     Status,
     decode,
     loop_name,
+    utc,
 )
 
 RESPONSE_TIME = 5.0  # seconds
+LIFETIME = 30.0  # of a command; it leaves room for two clocks to differ
+LATE_STATUS = 1.0
 
 
 async def send_command(broker: Broker, topics: LoopTopics, command: Command) -> Response:
-    """Raises RunError if the broker or the loop does not answer."""
+    """Raises RunError if the broker or the loop does not answer. The command is sent with `expires`."""
+    command = command.model_copy(update={"expires": command.expires or utc(time.time() + LIFETIME)})
     answer: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
 
     def on_response(message: Incoming) -> None:
@@ -41,16 +46,20 @@ async def send_command(broker: Broker, topics: LoopTopics, command: Command) -> 
     )
 
 
-async def read_statuses(broker: Broker, prefix: str) -> dict[str, Status]:
-    """Each loop's retained status, as far as this user may read them."""
-    statuses = {}
+async def read_statuses(broker: Broker, prefix: str, loop: str) -> dict[str, Status]:
+    """The retained status of `loop`, and those of the others that the broker gives to a wildcard."""
+    statuses, heard = {}, asyncio.Event()
 
     def on_status(message: Incoming) -> None:
         with contextlib.suppress(BadPayloadError):
             statuses[loop_name(message.topic)] = decode(Status, message.payload)
+        if loop in statuses:
+            heard.set()
 
     async with connect(broker) as session:
-        with contextlib.suppress(BrokerError):
-            await session.subscribe(LoopTopics.of("+", prefix).status, on_status)
+        with contextlib.suppress(BrokerError, TimeoutError):
+            for name in (loop, "+"):
+                await session.subscribe_if_allowed(LoopTopics.of(name, prefix).status, on_status)
             await session.sync()
+            await asyncio.wait_for(heard.wait(), LATE_STATUS)
     return statuses

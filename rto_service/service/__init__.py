@@ -29,7 +29,7 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
     """Runs until `stop` is set, or until no loop is left. Raises RunError if any could not run."""
     _allow_many_files()
     separate_files(data, config.loops)
-    watcher, metrics = StatusWatcher(broker, config.topics.rto_prefix), Metrics()
+    watcher, metrics = StatusWatcher(broker, config), Metrics()
 
     async def run_loops() -> None:
         async with asyncio.TaskGroup() as loops:
@@ -45,7 +45,7 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
             await stack.enter_async_context(serving(metrics.http_app(), config.http.host, config.http.port))
             log.info("serving /healthz and /metrics", host=config.http.host, port=config.http.port)
         log.info("starting", loops=len(config.loops), broker=str(broker), data=str(data))
-        await first_of(watcher.run(min(loop.keepalive for loop in config.loops.values())), run_loops())
+        await first_of(watcher.run(), run_loops())
     if failures := [loop.failure for loop in metrics.loops.values() if loop.failure]:
         raise RunError("\n".join(failures))
 
@@ -63,9 +63,9 @@ async def _run_loop(
         except HistoryInUseError as error:
             if throttle.admit("in use", time.monotonic()):
                 log.warning("moving nothing", loop=name, reason=str(error))
-            wait = LOOK_AGAIN
+            metrics.state, wait = State.HOLDING, LOOK_AGAIN
         except HistoryError as error:
-            metrics.failure = f"{name}: {error}"
+            metrics.state, metrics.failure = State.LOST, f"{name}: {error}"
             log.error("cannot run", loop=name, reason=str(error))
             return
         except Exception:

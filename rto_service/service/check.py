@@ -13,9 +13,10 @@ from rto_service.loop.loop import Loop
 from rto_service.loop.observations import Checkpoint
 from rto_service.loop.spec import Spec, merge
 from rto_service.mqtt import Incoming, connect
+from rto_service.mqtt.requirements import unmet_requirement
 from rto_service.problem.definition import Observation
 from rto_service.problem.variables import Point
-from rto_service.protocol import BadPayloadError, PlantInfo, decode
+from rto_service.protocol import BadPayloadError, LoopTopics, PlantInfo, decode
 from rto_service.tasks import first_of
 
 SHOWN = 120  # characters of a payload
@@ -33,6 +34,7 @@ class LoopCheck:
         self._plant = config.plant_topics(prefix)
         self._link, self._format = make_link(Loop(config, prefix, Checkpoint(), iter(())), self._plant)
         self._heard: dict[str, Incoming] = {}
+        self.needed = self._format.topics
         self.topics = {
             self._plant.info,
             self._plant.status,
@@ -98,21 +100,28 @@ async def check_connection(config: Config, broker: Broker, stop: asyncio.Event) 
     """Listens until all is well, or until `stop` is set."""
     loops = [LoopCheck(name, loop, config.topics.plant_prefix) for name, loop in config.loops.items()]
 
+    spare_topic = LoopTopics.of(next(iter(config.loops)), config.topics.rto_prefix).response
+    faults = [why] if (why := await unmet_requirement(broker, spare_topic)) else []
+
     def hear(message: Incoming) -> None:
         for loop in loops:
             if message.topic in loop.topics:
                 loop.hear(message)
 
     def findings() -> list[Finding]:
-        return [finding for loop in loops for finding in loop.findings()]
+        of_broker = [Finding(False, why) for why in dict.fromkeys(faults)]
+        return of_broker + [finding for loop in loops for finding in loop.findings()]
 
     async def until_all_is_well() -> None:
-        while not all(finding.ok for finding in findings()):  # noqa: ASYNC110
+        while not all(each.ok for loop in loops for each in loop.findings()):  # noqa: ASYNC110
             await asyncio.sleep(0.1)
 
     async with connect(broker) as session:
+        session.on_renamed = faults.append
+        needed = {topic for loop in loops for topic in loop.needed}
         for topic in {topic for loop in loops for topic in loop.topics}:
-            await session.subscribe(topic, hear)
+            if not await session.subscribe_if_allowed(topic, hear) and topic in needed:
+                faults.append(f"{broker} denies this user the topic {topic}; check the broker's ACL")
         await session.sync()
         await first_of(until_all_is_well(), stop.wait(), session.closed())
     return findings()

@@ -15,18 +15,19 @@ from rto_service.journal.writer import Journal
 from rto_service.links import make_link
 from rto_service.links.formats import Write
 from rto_service.links.periodic import PeriodicWrites
+from rto_service.loop.claims import CLAIMING, term_at
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
 from rto_service.loop.moves import Event, Failed, Ignored, Measured, Move, Purpose, Unechoed
 from rto_service.loop.ownership import Claimant, Ownership, Role
 from rto_service.mqtt import BrokerError, Session, Will, stay_connected
 from rto_service.mqtt.permission import refused_topics
-from rto_service.protocol import State, Status
+from rto_service.protocol import Command, Response, State, Status
 from rto_service.service.fitting import Fitter
 from rto_service.service.inbox import Inbox
 from rto_service.service.metrics import LoopMetrics
 from rto_service.service.publisher import Outgoing, Publisher
-from rto_service.service.recorder import CLAIMING, CONNECTING, Recorder, restore
+from rto_service.service.recorder import CONNECTING, Recorder, restore
 from rto_service.service.user_model import ModelProcess
 from rto_service.service.watcher import StatusWatcher
 from rto_service.tasks import first_of
@@ -36,7 +37,7 @@ LOOK_AGAIN = 0.5  # at the claims, which may have lapsed
 
 
 class Driver:
-    """Every message and timer ends in `step`, which never waits. So there are no locks and no queues."""
+    """Every message and timer ends in `step`, which never waits. So the loop needs no locks."""
 
     def __init__(
         self, name: str, config: Config, journal: Journal, metrics: LoopMetrics, watcher: StatusWatcher
@@ -44,12 +45,13 @@ class Driver:
         own, prefix, instance = config.loops[name], config.topics.plant_prefix, secrets.token_hex(6)
         ids = (f"{instance}-{number}" for number in itertools.count(1))
         self._model = ModelProcess(own.model) if own.model else None
-        self.loop, previous = restore(journal, lambda saved: Loop(own, prefix, saved, ids, self._model))
+        self.loop, saved = restore(journal, lambda saved: Loop(own, prefix, saved, ids, self._model))
         self.link, self.format = make_link(self.loop, own.plant_topics(prefix))
-        self.ownership = Ownership(
-            Claimant(name, instance, frozenset(own.drives(prefix)), previous), watcher.claims
-        )
-        self.recorder = Recorder(name, self.loop, journal, metrics, [*previous, instance])
+        me = Claimant(name, instance, frozenset(own.drives(prefix)), saved.instances)
+        term = saved.term or term_at(self.loop.observations.newest_time)  # release 0.1.0 stored none
+        self.ownership = Ownership(me, watcher.claims, term, time.monotonic())
+        self.answered: tuple[Command | None, Response | None, float] = (None, None, 0.0)  # and until when
+        self.recorder = Recorder(name, self.loop, journal, metrics, saved, instance)
         self.publisher = Publisher(config, self.loop, self.ownership, self.recorder)
         self._periodic = PeriodicWrites(own)
         self._unechoed: asyncio.Queue[Unechoed] = asyncio.Queue()
@@ -70,6 +72,7 @@ class Driver:
         self.loop.interlock("broker", CONNECTING)
         self.step()
         self._watcher.listeners.add(self._on_status)
+        self._watcher.reviewers.add(self._claims_changed.set)
         try:
             await first_of(
                 self._keep_connected(),
@@ -80,6 +83,7 @@ class Driver:
             )
         finally:
             self._watcher.listeners.discard(self._on_status)
+            self._watcher.reviewers.discard(self._claims_changed.set)
             if self._timer:
                 self._timer.cancel()
             if self._model:
@@ -92,6 +96,7 @@ class Driver:
             self.abandon_moves("a hard limit was broken", sparing=Purpose.RETREAT)
         if self._session:
             loop.handle(self.link.situation(now))
+        self._keep_term()
         self._make_moves(now)
         self._repeat_writes(now)
         self._fitter.notify()
@@ -162,7 +167,7 @@ class Driver:
         return self.format.encode(Move("", x, Purpose.RECHECK), time.time())
 
     def _send(self, writes: list[Write]) -> None:
-        if self._session:
+        if self._session and not self.ownership.has_expired(time.monotonic()):  # the disk may have stalled us
             for topic, payload in writes:
                 self._session.publish(topic, payload, qos=self.loop.config.qos)
 
@@ -230,60 +235,89 @@ class Driver:
                 self._serve,
                 before=self._wait_for_our_name,
                 on_down=self._disconnected,
-                will=Will(self.publisher.topics.status, self.publisher.will()),
                 keepalive=self.loop.config.keepalive,
             )
 
-    async def _wait_for_our_name(self) -> None:
+    async def _wait_for_our_name(self) -> Will:
         """A connection has a will, which would overwrite the status of an owner with our name."""
         while True:
             await self._watcher.ready.wait()
-            self._watcher.claims.withdraw(self.ownership.me)
             if self._review_role() is not Role.NAME_TAKEN:
-                return
+                self.ownership.connecting(term_at(time.time()))
+                return Will(self.publisher.topics.status, self.publisher.will())
             await self._next_review()
 
     async def _serve(self, session: Session) -> None:
-        """Returns when another instance has our name, leaving its status alone."""
-        await self._inbox.subscribe(session)
-        self._connected(session)
-        lost = f"lost the connection to {self._watcher.broker}"
+        """Returns when our claim begins or ends, or when another instance has our name."""
+        ownership, why = self.ownership, f"lost the connection to {self._watcher.broker}"
+
+        def informed() -> None:
+            ownership.informed = True
+            self._claims_changed.set()
+
         try:
-            while (role := self._review_role()) is not Role.NAME_TAKEN:
-                if role in (Role.CLAIMING, Role.UNECHOED) and not self._watcher.ready.is_set():
-                    raise BrokerError(lost)
-                await self._next_review()
+            await self._inbox.subscribe(session)
+            self._connected(session)
+            await first_of(self._follow_role(), self._inbox.listen(session, informed))
+            why = CONNECTING
         finally:
-            self._disconnected(lost)
+            if self._session:
+                self._disconnected(why)
+
+    async def _follow_role(self) -> None:
+        ownership, broker = self.ownership, self._watcher.broker
+        while True:
+            if ownership.has_expired(time.monotonic()):
+                raise BrokerError(f"{broker} has stopped echoing {self.publisher.topics.status}")
+            role = self._review_role()
+            if ownership.needs_new_connection:
+                return
+            if role in (Role.CLAIMING, Role.UNECHOED) and not self._watcher.ready.is_set():
+                raise BrokerError(f"lost the connection to {broker}")
+            await self._next_review()
 
     def _connected(self, session: Session) -> None:
         self._session = session
+        self.ownership.connected(time.monotonic())
         self.loop.interlock("claim", CLAIMING, State.WAITING)
         self.loop.interlock("broker", None)
         self.publisher.connected()
 
     def _disconnected(self, why: str) -> None:
         self._session = None
-        self.ownership.disconnect()
-        self.loop.interlock("claim", None)
+        self.ownership.disconnected()
+        if self.ownership.rival is None:
+            self.loop.interlock("claim", None)
         self.loop.interlock("broker", why)
         self.abandon_moves(why)
         self.step()
 
     def _review_role(self) -> Role:
         ownership, was = self.ownership, self.ownership.role
-        role = ownership.review(self._session is not None, time.monotonic())
+        if handover := ownership.review(time.monotonic()):
+            self.loop.take_over(handover)
         if why := ownership.obstacle(self.publisher.topics.status):
             self.loop.interlock("claim", why, State.HOLDING)
             self.abandon_moves(why)
-        elif role is Role.OWNER and was is not Role.OWNER:
-            if ownership.displaced:
-                self.loop.take_over()
+        elif ownership.role is not Role.OWNER:
+            self.loop.interlock("claim", CLAIMING if self._session else None, State.WAITING)
+        elif was is not Role.OWNER:
             self.loop.interlock("claim", None)
             self.loop.retries.retry_now()
             self.publisher.announce()
         self.step()
-        return role
+        return ownership.role
+
+    def _keep_term(self) -> None:
+        """Before any move, and before a status tells of a new mode."""
+        ownership = self.ownership
+        if ownership.has_expired(time.monotonic()):  # as after a freeze, in which another may have taken over
+            self.loop.interlock("claim", CLAIMING, State.WAITING)
+            self._claims_changed.set()
+        elif ownership.role is Role.OWNER:
+            ownership.note_mode(self.loop.mode)
+            self.recorder.term = ownership.term
+            self._watcher.record(ownership.me.loop, ownership.term, self.publisher.owner_record)
 
     async def _next_review(self) -> None:
         with contextlib.suppress(TimeoutError):
@@ -296,6 +330,6 @@ class Driver:
         if loop == me.loop or (status and not me.drives.isdisjoint(status.drives or ())):
             self._claims_changed.set()
         overwritten = status is None or status.instance != me.instance or status.state is State.LOST
-        if loop == me.loop and overwritten and self._watcher.claims.rival(me, time.monotonic()) is None:
+        if loop == me.loop and overwritten and self.ownership.rival is None:
             self.publisher.repeat_status(self.now())
             self._due.set()

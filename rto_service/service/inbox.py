@@ -1,32 +1,33 @@
 """What a loop hears: each message is checked, given to the loop or its link, and ends in a step."""
 
+import asyncio
 import contextlib
 import time
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import TYPE_CHECKING
 
-from rto_service.errors import UsageError
 from rto_service.logs import Throttle
 from rto_service.loop.moves import Cause, Ignored
-from rto_service.mqtt import BrokerError, Incoming, Session
+from rto_service.mqtt import Incoming, Session
 from rto_service.protocol import (
     BadPayloadError,
-    Command,
     PlantInfo,
     PlantStatus,
     PlantTopics,
-    Response,
     State,
     decode,
     loop_name,
 )
+from rto_service.service.commands import Commands
+from rto_service.tasks import first_of
 
 if TYPE_CHECKING:
     from rto_service.service.driver import Driver
 
 MAX_READINGS = 20_000  # messages a second on one topic; past that they are dropped unread
 MAX_OTHERS = 200
-REPEAT_TIME = 2.0  # seconds
+LATE_INFO = 0.5  # seconds. A broker need not send retained messages in the order of their subscriptions.
 
 Handler = Callable[[Incoming], None]
 
@@ -39,33 +40,58 @@ class Inbox:
         self._has_info = False
         self._info_fault: str | None = None
         self._plant_state: str | None = None
-        self._answered: tuple[Command | None, Response | None, float] = (None, None, 0.0)
+        self._info_heard = asyncio.Event()
+        self._reads_estimate = False
+        self._commands: Commands
 
     async def subscribe(self, session: Session) -> None:
-        """Returns once the retained `info`, if there is one, has been heard."""
+        """Only the topics of the readings are needed. A loop runs without each of the others."""
         driver, own = self._driver, self._driver.publisher.topics
         driver.link.connected(driver.now())
-        await session.subscribe(self._plant.info, self._limited(self._on_info, MAX_OTHERS))
-        await session.subscribe(self._plant.status, self._limited(self._on_plant_status, MAX_OTHERS))
+        session.on_renamed = lambda why: driver.recorder.ignored(Ignored(Cause.UNKNOWN, why), driver.now())
+        self._commands = Commands(driver, session)
+        self._info_heard.clear()
+        for topic, handler in (
+            (self._plant.info, self._on_info),
+            (self._plant.status, self._on_plant_status),
+        ):
+            if not await session.subscribe_if_allowed(topic, self._limited(handler, MAX_OTHERS)):
+                driver.recorder.denied(topic, "the loop runs without it")
+        on_data = partial(self._limited, self._on_data, MAX_READINGS)
         for topic in driver.format.topics:
-            await session.subscribe(
-                topic, self._limited(self._on_data, MAX_READINGS), qos=self._loop.config.qos
-            )
+            await session.subscribe(topic, on_data(), qos=self._loop.config.qos)
         for topic in driver.format.optional_topics:
-            with contextlib.suppress(BrokerError):
-                await session.subscribe(topic, self._limited(self._on_data, MAX_READINGS))
-        await session.subscribe(own.estimate, driver.publisher.on_old_estimate)
+            await session.subscribe_if_allowed(topic, on_data())
+        self._reads_estimate = await session.subscribe_if_allowed(
+            own.estimate, driver.publisher.on_old_estimate
+        )
+        on_command = self._limited(self._commands.receive, MAX_OTHERS)
+        if not await session.subscribe_if_allowed(own.command, on_command, qos=1):
+            driver.recorder.denied(own.command, "no command can reach the loop")
         await session.sync()
-        await session.unsubscribe(own.estimate)
-        await session.subscribe(own.command, self._limited(self._on_command, MAX_OTHERS), qos=1)
         lost = not self._has_info and not self._loop.config.variables
         self._take_info(None, await self._other_plants(session) if lost else ())
+
+    async def listen(self, session: Session, informed: Callable[[], None]) -> None:
+        """Needs our status to be out. Calls `informed` once any retained `info` has been heard."""
+        own = self._driver.publisher.topics
+
+        async def wait_for_info() -> None:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(LATE_INFO):
+                    await self._info_heard.wait()
+            informed()
+            await session.closed()
+
+        await session.wait_for_retained(own.status)
+        if self._reads_estimate:
+            await session.unsubscribe(own.estimate)
+        await first_of(self._commands.run(), wait_for_info())
 
     async def _other_plants(self, session: Session) -> list[str]:
         """The plants that do describe themselves, in case ours was misspelt."""
         heard: list[Incoming] = []
-        with contextlib.suppress(BrokerError):  # an ACL may well deny this
-            await session.subscribe(self._every_info, heard.append)
+        if await session.subscribe_if_allowed(self._every_info, heard.append):
             await session.sync()
             await session.unsubscribe(self._every_info)
         return [loop_name(message.topic) for message in heard if message.payload]
@@ -97,6 +123,7 @@ class Inbox:
             self._ignore(Cause.MALFORMED, message, error)
             self._info_fault = f"{message.topic} cannot be read: {error}"
         self._take_info(info)
+        self._info_heard.set()
 
     def _take_info(self, info: PlantInfo | None, others: Collection[str] = ()) -> None:
         self._driver.recorder.dropped(self._loop.take_info(info, others))
@@ -121,35 +148,6 @@ class Inbox:
             retries.retry_now()
         self._plant_state = state
         self._driver.step()
-
-    def _on_command(self, message: Incoming) -> None:
-        if message.payload and message.retained:
-            self._ignore(Cause.RETAINED, message, "a retained command is old, and is not carried out")
-        elif message.payload:
-            try:
-                response = self._obey(decode(Command, message.payload))
-            except BadPayloadError as error:
-                self._ignore(Cause.MALFORMED, message, error)
-                response = Response(id=error.id or "", ok=False, error=str(error))
-            self._driver.publish([(self._driver.publisher.topics.response, response.encode(), False)])
-
-    def _obey(self, command: Command) -> Response:
-        # QoS 1 may deliver a command twice, but a panel's button may send one id for ever: so only the
-        # very same command, with no other between and within moments, is a repeat.
-        driver, now = self._driver, self._driver.now()
-        last, response, until = self._answered
-        if response and command == last and now <= until:
-            return response
-        try:
-            self._loop.obey(command)
-            response = Response(id=command.id, ok=True)
-        except UsageError as error:
-            response = Response(id=command.id, ok=False, error=str(error))
-        self._answered = (command, response, now + REPEAT_TIME)
-        driver.recorder.command(command, response, now)
-        driver.publisher.estimate_is_stale = True
-        driver.step()
-        return response
 
     def _ignore(self, cause: Cause, message: Incoming, why: object) -> None:
         self._driver.recorder.ignored(Ignored(cause, f"{message.topic}: {why}"), self._driver.now())

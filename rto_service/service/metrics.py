@@ -69,6 +69,7 @@ class Metrics(Collector):
         )
         ignored = CounterMetricFamily("rto_ignored_messages", "Messages not used.", labels=["loop", "cause"])
         state = GaugeMetricFamily("rto_state", "1 for the loop's present state.", labels=["loop", "state"])
+        up = GaugeMetricFamily("rto_up", "0 if the loop has failed, and does nothing.", labels=["loop"])
         value = GaugeMetricFamily("rto_estimate_value", "The objective at the estimate.", labels=["loop"])
         x = GaugeMetricFamily("rto_estimate_x", "The estimated optimum.", labels=["loop", "variable"])
         feasible = GaugeMetricFamily("rto_estimate_feasible", "1 if it keeps the limits.", labels=["loop"])
@@ -81,10 +82,11 @@ class Metrics(Collector):
                 ignored.add_metric([name, cause], loop.ignored[cause])
             for each in State:
                 state.add_metric([name, each], each is loop.state)
+            up.add_metric([name], loop.state is not State.LOST)
             if loop.estimate:
                 value.add_metric([name], loop.estimate.value)
                 feasible.add_metric([name], loop.estimate.feasible)
                 age.add_metric([name], time.monotonic() - loop.reading_time)
                 for variable, number in loop.estimate.x.items():
                     x.add_metric([name, variable], number)
-        yield from (evaluations, failures, ignored, state, value, x, feasible, age)
+        yield from (evaluations, failures, ignored, state, up, value, x, feasible, age)

@@ -22,6 +22,7 @@ from rto_service.protocol import (
     EstimateMessage,
     LoopInfo,
     LoopTopics,
+    OwnerRecord,
     Phase,
     ProposedMove,
     SamplesMessage,
@@ -65,8 +66,26 @@ class Publisher:
         self._next_estimate = self._next_colony = self._next_status = self._said_at = -math.inf
 
     def will(self) -> bytes:
-        why, instance = "the service's connection died", self._ownership.me.instance
-        return Status(state=State.LOST, reason=why, instance=instance, time=utc(time.time())).encode()
+        me, term = self._ownership.me, self._ownership.bid
+        return Status(
+            state=State.LOST,
+            reason="the service's connection died",
+            instance=me.instance,
+            time=utc(time.time()),
+            drives=sorted(me.drives) if term else None,
+            term=term,
+        ).encode()
+
+    def owner_record(self) -> OwnerRecord:
+        me, loop = self._ownership.me, self._loop
+        return OwnerRecord(
+            loop=me.loop,
+            instance=me.instance,
+            drives=sorted(me.drives),
+            term=self._ownership.term,
+            mode=loop.mode.value,
+            reason=loop.why,
+        )
 
     def connected(self) -> None:
         self._said = ()
@@ -109,7 +128,7 @@ class Publisher:
         if state != self._state:
             self._recorder.state(*state, now)
         self._recorder.warnings(warnings := warnings_of(loop), now)
-        self._state, saying = state, (state, loop.proposed, self._ownership.is_claiming, warnings)
+        self._state, saying = state, (state, loop.proposed, self._ownership.claimed_term, warnings)
         phase = phase_of(loop) if state[0] is State.TRACKING else None
         if phase is not self._phase:
             self._next_status = min(self._next_status, self._said_at + PHASE_INTERVAL)
@@ -199,6 +218,8 @@ class Publisher:
             time=utc(time.time()),
             move=ProposedMove(id=move.id, x=move.x) if move else None,
             drives=sorted(me.drives) if self._ownership.is_claiming else None,
+            term=self._ownership.claimed_term,
+            mode=self._loop.mode.value if self._ownership.role is Role.OWNER else None,
             faults=self._recorder.metrics.faults() or None,
             warnings=warnings_of(self._loop)[:MOST_WARNINGS] or None,
         )

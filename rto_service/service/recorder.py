@@ -13,10 +13,12 @@ from rto_service.journal.format import damaged, explain
 from rto_service.journal.reader import EstimateRecord, MoveRecord
 from rto_service.journal.writer import Journal
 from rto_service.logs import Throttle
+from rto_service.loop.claims import CLAIMING
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
 from rto_service.loop.moves import Cause, Failed, Ignored, Move, Outcome, Purpose
 from rto_service.loop.observations import Checkpoint
+from rto_service.loop.replays import CommandMemory
 from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, State
 from rto_service.service.metrics import LoopMetrics
 
@@ -25,9 +27,7 @@ CHECKPOINT_SECONDS = 300.0
 REMEMBERED_INSTANCES = 10
 ALARMING = (State.HOLDING, State.TRIPPED)
 
-# Reasons that every connection passes through, and that the log can do without.
-CONNECTING = "waiting for the broker"
-CLAIMING = "checking that no other loop drives the plant"
+CONNECTING = "waiting for the broker"  # like CLAIMING, a reason that the log can do without
 
 
 class Saved(BaseModel):
@@ -36,12 +36,16 @@ class Saved(BaseModel):
     loop: Checkpoint = Checkpoint()
     replay_from: int = 1  # the first move that the checkpoint may not cover
     instances: list[str] = []  # the last few runs, oldest first
+    term: int = 0  # our last as the owner of the plant
+    commands: CommandMemory = CommandMemory()
 
 
 class Recorder:
     def __init__(
-        self, name: str, loop: Loop, journal: Journal, metrics: LoopMetrics, instances: list[str]
+        self, name: str, loop: Loop, journal: Journal, metrics: LoopMetrics, saved: Saved, instance: str
     ) -> None:
+        instances = [*saved.instances, instance]
+        self.term, self.commands = saved.term, saved.commands
         self.journal = journal
         self.metrics = metrics
         self._loop = loop
@@ -114,6 +118,10 @@ class Recorder:
                 self._log.warning("warning", what=text)
         self._warnings = warnings
 
+    def denied(self, topic: str, effect: str) -> None:
+        if self._faults.admit(("denied", topic), time.monotonic()):
+            self._log.warning("the broker denies a subscription", topic=topic, effect=effect)
+
     def info(self, info: LoopInfo, now: float) -> None:
         self.journal.event(time.time(), "info", info.model_dump(mode="json", exclude_none=True))
         if self._news.admit("info", now):
@@ -149,6 +157,8 @@ class Recorder:
             loop.sources.bounds,
             loop.sources.parameters,
             len(loop.units),
+            self.term,
+            self.commands,
         )
         if loop.relocations != self._relocations:  # soon, and not at each tremor of a readback
             self._relocations, self._moves_since = loop.relocations, self._moves_since + 1
@@ -157,7 +167,13 @@ class Recorder:
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:
             return
         first = next((move.row for move in loop.open_moves.values()), self.journal.last_move + 1)
-        saved = Saved.model_construct(loop=loop.checkpoint(), replay_from=first, instances=self._instances)
+        saved = Saved.model_construct(
+            loop=loop.checkpoint(),
+            replay_from=first,
+            instances=self._instances,
+            term=self.term,
+            commands=self.commands,
+        )
         # The earlier of the two clocks, so that a jump of the wall clock cannot age the whole history.
         self.journal.checkpoint(min(now, time.time()), saved.model_dump_json(), first)
         halted = loop.mode is not Mode.RUNNING and marks[:1] != self._checkpointed[:1]
@@ -166,8 +182,8 @@ class Recorder:
         self.journal.commit(durable=halted)
 
 
-def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[Loop, list[str]]:
-    """The loop from its last checkpoint and the moves since, and the instances that ran it before."""
+def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[Loop, Saved]:
+    """The loop from its last checkpoint and the moves since, and that checkpoint."""
     try:
         saved = Saved.model_validate_json(journal.history.checkpoint() or "{}")
         loop = make_loop(saved.loop)
@@ -178,7 +194,7 @@ def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[
         raise damaged(journal.path, f"its checkpoint: {error.errors()[0]['msg']}") from None
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(journal.path, f"its checkpoint: {error}") from None
-    return loop, saved.instances
+    return loop, saved
 
 
 def _replay(loop: Loop, moves: list[MoveRecord]) -> None:

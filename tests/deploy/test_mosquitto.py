@@ -9,16 +9,17 @@ MOVES = {"plant/p/query", "plant/p/set/T"}
 READINGS = {f"plant/p/{leaf}" for leaf in ("info", "status", "reply", "readback/T", "tag/x")}
 REPORTS = {f"rto/r/{leaf}" for leaf in ("info", "status", "estimate", "samples", "colony")}
 COMMAND, RESPONSE, TRUTH, WORKER = "rto/r/command", "rto/r/response", "plant/p/truth", "plant/p/workers/w"
-TOPICS = MOVES | READINGS | REPORTS | {COMMAND, RESPONSE, TRUTH, WORKER, "elsewhere"}
+OWNER = "rto/_owners/0a"
+TOPICS = MOVES | READINGS | REPORTS | {OWNER, COMMAND, RESPONSE, TRUTH, WORKER, "elsewhere"}
 
 WRITES = {
-    "service": MOVES | REPORTS | {RESPONSE},
+    "service": MOVES | REPORTS | {RESPONSE, OWNER},
     "simulator": READINGS | {TRUTH, WORKER},
     "operator": {COMMAND},
     "viewer": set(),
 }
 READS = {
-    "service": READINGS | {COMMAND, "rto/r/status", "rto/r/estimate"},
+    "service": READINGS | {COMMAND, OWNER, "plant/p/set/T", "rto/r/status", "rto/r/estimate"},
     "simulator": MOVES | {"plant/p/status", WORKER},
     "operator": REPORTS | {TRUTH, RESPONSE},
     "viewer": REPORTS | {TRUTH},

@@ -7,10 +7,11 @@ import tomllib
 
 from rto_service.config.file import HistoryConfig, validate
 from rto_service.journal.writer import Journal
-from rto_service.loop.ownership import Claims
+from rto_service.loop.claims import Claims
 from rto_service.loop.status import state_of, warnings_of
 from rto_service.mqtt import Incoming
-from rto_service.protocol import Status, decode
+from rto_service.protocol import Command, Status, decode
+from rto_service.service.commands import Commands
 from rto_service.service.driver import Driver
 from rto_service.service.metrics import Metrics
 
@@ -87,9 +88,14 @@ class Bench:
         driver = self.driver
         driver.link.connected(self.now)
         driver._inbox._take_info(None)
+        driver.ownership.connecting(1)
         driver._connected(self)
+        driver.ownership.informed, self.claims.complete_at = True, -math.inf
         for _ in range(2):
             driver._review_role()
+
+    def record(self, *_):
+        """The service's watcher."""
 
     def disconnect(self):
         self.driver._disconnected("the connection is gone")
@@ -117,9 +123,8 @@ class Bench:
             self.driver._inbox._on_data(Incoming(topic, raw, retained))
 
     def command(self, action, **fields):
-        command = {"id": f"c{len(self.published)}", "action": action, **fields}
-        self.driver._inbox._on_command(Incoming("rto/it/command", json.dumps(command).encode(), False))
-        return self.latest("response")
+        command = Command(id=f"c{len(self.published)}", action=action, **fields)
+        return json.loads(Commands(self.driver, self)._obey(command, command.encode(), False).encode())
 
     def run(self, seconds):
         """Gives the writes that were made since the last run."""

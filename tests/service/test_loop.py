@@ -1,6 +1,7 @@
 import pytest
 
 from rto_service.loop.moves import Cause, Situation
+from rto_service.loop.ownership import Handover
 from rto_service.loop.status import state_of
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantInfo
@@ -211,7 +212,7 @@ def test_a_plant_moved_by_hand_is_measured_where_it_is():
 
 def test_after_another_loop_drove_the_plant_a_step_limited_loop_waits_for_a_person():
     rig = Rig()
-    rig.loop.take_over()
+    rig.loop.take_over(Handover(displaced=True))
     assert rig.state == "paused"
     assert "a = 1, b = 4" in rig.reason
 

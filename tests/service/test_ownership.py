@@ -31,6 +31,9 @@ def test_a_loop_of_another_name_holds_until_the_owner_stops(mosquitto, plant, se
     plant.loop_is("holding", "already driven by the loop 'p'", loop="q")
     assert instances(plant.queries) == {owner}
     first.stop()
+    plant.loop_is("paused", "paused by a command; taken over from the loop 'p'", loop="q")
+    assert instances(plant.queries) == {owner}
+    plant.command("resume", loop="q")
     assert plant.loop_is("tracking", loop="q")
 
 
