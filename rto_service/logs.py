@@ -8,6 +8,8 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict, Processor
 
+from rto_service.names import printable as printable
+
 
 class _StandardError:
     def _write(self, line: str) -> None:
@@ -32,11 +34,6 @@ def configure_logs() -> None:
         processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), *renderer],
         logger_factory=lambda *_: _StandardError(),
     )
-
-
-def printable(text: str) -> str:
-    """Untrusted text, with its control characters escaped."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def _event_first(_logger: Any, _method: str, event: EventDict) -> EventDict:

@@ -40,5 +40,10 @@ def topic_level(name: str) -> str:
     return name
 
 
+def printable(text: str) -> str:
+    """Untrusted text, with its control characters escaped."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
 def _fold(name: str) -> str:
     return name.strip().casefold().replace("_", "-").replace("ise", "ize")

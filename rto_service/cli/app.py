@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from rto_service.cli import commissioning
 from rto_service.cli.common import (
     DEFAULT_DATA,
     AlgorithmOption,
@@ -71,6 +72,9 @@ def init(
     except FileExistsError:
         raise UsageError(f"{file} exists already; give another name, like `rto init plant.toml`") from None
     print(f"Wrote {file}. Edit it, then try `rto check {file} --connect`.", file=sys.stderr)
+
+
+app.command()(commissioning.discover)
 
 
 @app.command()

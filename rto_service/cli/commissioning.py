@@ -1,0 +1,86 @@
+"""The commands that prepare a loop. Each imports what it needs when it runs, so that --help is quick."""
+
+import asyncio
+import json
+import sys
+import time
+from typing import Annotated
+
+import typer
+
+from rto_service.cli.common import BrokerOption, positive, run_async
+from rto_service.errors import UsageError
+
+RETAINED_TIME = 15.0  # seconds that a broker may take over its retained messages, before --wait begins
+
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, for a program.")]
+
+
+def discover(
+    broker: BrokerOption = None,
+    topic: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILTER", help="Like 'plant/#'. May be repeated. Default: every topic."),
+    ] = None,
+    wait: Annotated[
+        float,
+        typer.Option(
+            "--wait", "--duration", metavar="SECONDS", callback=positive, help="How long to listen."
+        ),
+    ] = 10.0,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="The most numbers to list.")] = 200,
+    as_json: JsonOption = False,
+) -> None:
+    """List each number that a broker carries, with the config line that reads it. It publishes nothing.
+
+    Example: rto discover --topic 'plant/#' --wait 30
+    """
+    from rto_service.commissioning.discover import Survey, as_data, as_lines
+    from rto_service.config.broker import find_broker
+    from rto_service.mqtt import BrokerError, Incoming, Session, connect
+    from rto_service.tasks import first_of
+
+    filters = [_topic_filter(each) for each in dict.fromkeys(topic or ["#"])]
+    address, survey = find_broker(broker), Survey()
+    newest: Incoming | None = None
+
+    def hear(message: Incoming) -> None:
+        nonlocal newest
+        if message is not newest:  # it comes once for each filter that it matches
+            newest = message
+            survey.hear(message.topic, message.payload, message.retained, time.monotonic())
+
+    async def catch_up(session: Session) -> None:
+        survey.is_behind = True
+        for _ in ("the retained messages", "the live ones that waited behind them"):
+            await session.sync(2 * RETAINED_TIME)
+        survey.restart_rates()
+
+    async def listen(stop: asyncio.Event) -> BrokerError | None:
+        async with connect(address, keepalive=60) as session:  # a flood delays the broker's answers
+            print(f"Listening to {address} for {wait:g} s; Ctrl-C ends it sooner.", file=sys.stderr)
+            await asyncio.gather(*(session.subscribe(each, hear) for each in filters))
+            try:
+                await first_of(catch_up(session), asyncio.sleep(RETAINED_TIME), stop.wait())
+                await first_of(asyncio.sleep(wait), stop.wait(), session.closed())
+            except BrokerError as error:
+                return error
+        return None
+
+    lost = run_async(listen)
+    print(json.dumps(as_data(survey, limit)) if as_json else "\n".join(as_lines(survey, limit)))
+    if lost:
+        raise lost
+
+
+def _topic_filter(text: str) -> str:
+    levels = text.split("/")
+    mixed = any(len(level) > 1 and {"+", "#"} & set(level) for level in levels)
+    if mixed or "#" in levels[:-1] or not text.isprintable() or not 0 < len(text) <= 1000:
+        raise UsageError(
+            f"--topic: {text[:100]!r} is no topic filter; + stands for one whole level and # for the "
+            "rest, as in 'plant/+/temperature' or 'plant/#'"
+        )
+    if levels[0] == "$share":
+        raise UsageError("--topic: a shared subscription would take messages away from its other members")
+    return text
