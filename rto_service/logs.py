@@ -1,6 +1,7 @@
 """Logs go to standard error: for people on a terminal, as JSON lines otherwise."""
 
 import contextlib
+import logging
 import sys
 from collections.abc import Hashable
 from typing import Any
@@ -19,7 +20,8 @@ class _StandardError:
     debug = info = warning = error = exception = _write
 
 
-def configure_logs() -> None:
+def configure_logs(*, quiet: bool = False) -> None:
+    """With `quiet`, only warnings and errors are written."""
     renderer: list[Processor] = [
         structlog.processors.format_exc_info,
         _event_first,
@@ -32,6 +34,7 @@ def configure_logs() -> None:
         ]
     structlog.configure(
         processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), *renderer],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING if quiet else logging.NOTSET),
         logger_factory=lambda *_: _StandardError(),
     )
 

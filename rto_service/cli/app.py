@@ -22,6 +22,7 @@ from rto_service.cli.common import (
     positive,
     run_async,
 )
+from rto_service.cli.step_test import step_test
 from rto_service.errors import RunError, UsageError
 from rto_service.names import choose, topic_level, unknown
 
@@ -110,6 +111,9 @@ def check(
         print(printable(f"  {'ok  ' if finding.ok else 'FAIL'} {finding.text}"))
     if failed := sum(not finding.ok for finding in findings):
         raise RunError(f"{failed} of {len(findings)} checks failed; a slow sender may need a longer --wait")
+
+
+app.command()(step_test)
 
 
 @app.command()

@@ -73,6 +73,12 @@ def test_the_plc_example_reads_its_gateway_and_moves_only_when_approved(mosquitt
     gateway = listen(mosquitto)
     spawn("rto", "run", "plc.toml", "--broker", mosquitto.url, env={"RTO_PASSWORD": "unchecked"})
     values = [{"id": "AirTemp", "v": 80.0, "q": True}, {"id": "Moisture", "v": 8.0, "q": True}]
+    values.append({"id": "Running", "v": True, "q": True})
+
+    def setpoints():
+        return [
+            written[0]["v"] for written in gateway.messages("dryer/write") if written[0]["id"] == "AirTemp"
+        ]
 
     def proposal():
         gateway.publish("dryer/data", {"values": values})
@@ -80,9 +86,9 @@ def test_the_plc_example_reads_its_gateway_and_moves_only_when_approved(mosquitt
         return (gateway.latest("rto/dryer/status") or {}).get("move")
 
     def approve(move):
-        assert all(written[0]["v"] == 80 for written in gateway.messages("dryer/write"))
+        assert set(setpoints()) <= {80}
         gateway.publish("rto/dryer/command", {"id": move["id"], "action": "approve", "move": move["id"]})
-        gateway.wait("dryer/write", lambda written: written == [{"id": "AirTemp", "v": move["x"]["air"]}])
+        wait_for(lambda: move["x"]["air"] in setpoints())
 
     move = wait_for(proposal)
     while move["x"]["air"] == 80:

@@ -49,11 +49,13 @@ class FakeTimeDriver(Driver):
         return self.bench.now
 
     def _wake_at(self, when, now):
-        self.due = when
+        self.due = self._timer_at = when
 
 
 class Bench:
     """`plant` holds the true setpoints. `says` maps a topic to a function that gives its payload, or None."""
+
+    driver_class = FakeTimeDriver
 
     def __init__(self, folder, changes="", base=LOOP, **plant):
         self.keys = merged(tomllib.loads(base), tomllib.loads(changes))
@@ -80,7 +82,7 @@ class Bench:
         self.journal = Journal(self._folder, "it", HistoryConfig())
         self.journal._database.execute("PRAGMA synchronous = OFF")
         self.claims = Claims()
-        self.driver = FakeTimeDriver(self, "it", config, self.journal, Metrics().of("it"), self)
+        self.driver = self.driver_class(self, "it", config, self.journal, Metrics().of("it"), self)
         self.loop = self.driver.loop
         self.connect()
 

@@ -42,7 +42,9 @@ def load(tmp_path):
         ),
         codecs.BOM_UTF16_BE + STARTER.encode("utf-16-be"),
         STARTER.replace("\n", "\r\n"),
-        STARTER.replace('"maximize"', '"Maximise"').replace('"tags"', '"TAGS"').replace("dhciac", "DHCIAC"),
+        STARTER.replace('"maximize"', '"Maximise"')
+        .replace('"tags"', '"TAGS"')
+        .replace("plant-model", "Plant-Model"),
     ],
     ids=range(8),
 )

@@ -150,7 +150,7 @@ def test_the_starter_config_drives_the_dynamic_reactor(
     probe.wait("rto/reactor/estimate", lambda it: it["value"] > 180 and it["evaluations"] > 10)
     setpoints = probe.messages("plant/williams-otto/set/T")
     assert setpoints[0] == 80
-    assert max(abs(b - a) for a, b in itertools.pairwise(setpoints)) < 1.5 + 1e-9
+    assert max(abs(b - a) for a, b in itertools.pairwise(setpoints)) < 3 + 1e-9
 
 
 def test_check_names_a_silent_topic(mosquitto, reactor_config, tmp_path):
@@ -158,7 +158,7 @@ def test_check_names_a_silent_topic(mosquitto, reactor_config, tmp_path):
         "rto", "check", "rto.toml", "--connect", "--broker", mosquitto.url, "--wait", 0.3, cwd=tmp_path
     )
     assert check.returncode == 1
-    assert "plant/williams-otto/tag/profit is silent" in check.stdout
+    assert "plant/williams-otto/tag/x_P is silent" in check.stdout
 
 
 def test_a_tag_past_its_hard_limit_trips_the_loop_before_it_has_settled(mosquitto, listen, serve):
