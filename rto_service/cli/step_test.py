@@ -66,7 +66,7 @@ def step_test(
         raise RunError("nothing was moved")
     configure_logs(quiet=True)
     ended = run_async(lambda stop: run_step_test(config, loop, address, data, wait, say, stop))
-    if ended.test and ended.test.steps(now := ended.now()):
+    if ended.test and ended.test.steps(now := ended.ended_at):
         advice = ended.test.advise(now)
         for line in _keys(loop, advice, partial=ended.failure is not None):
             say(line)

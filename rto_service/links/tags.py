@@ -132,10 +132,11 @@ class TagsLink:
         events: list[Event] = []
         interruption = None
         for outputs in self.signals.take(inputs, now):
-            interruption = self._interruption(now) or interruption
+            latest = self._interruption(now)
+            interruption = latest or interruption
             # While the readbacks arrive one by one, they show a mix of two moves.
             x = believed(self._readbacks, now) if self._applied or not self._move else {}
-            events.append(LiveOutputs(outputs, x, enabled=not self.signals.disabled(now)))
+            events.append(LiveOutputs(outputs, x, enabled=not (latest and self.signals.disabled(now))))
         return events + self._advance(interruption, now)
 
     def poll(self, now: float) -> list[Event]:

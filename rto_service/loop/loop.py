@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 OTHER_PROPOSALS = 10  # asked for, at most, in place of a point that was just rejected
 SHOWN_FOR = 3  # moves' worth of time, and a minute at least, for which an override is shown
+FIRST_SAMPLES = 2.0  # seconds after the start in which an unknown `enable` is not yet a fault
 WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
@@ -70,6 +71,7 @@ class Loop:
         self.stopping = self.stopped = False
         self.relocations = 0
         self._ids = ids
+        self._began = math.inf
         self._rejected: Point | None = None
         self._recheck = saved.evaluations > 0 and not saved.put_there
         # Since our last move the plant has been left to others, so a change is no override.
@@ -376,8 +378,12 @@ class Loop:
         if situation is self.situation:
             return
         before, self.situation = self.situation, situation
+        self._began = min(self._began, situation.time)
+        starting = situation.time < self._began + FIRST_SAMPLES
         self.observations.take_conditions(situation.conditions)
-        self.interlock("enable", situation.disabled, State.HOLDING)
+        self.interlock(
+            "enable", situation.disabled, State.HOLDING if situation.switched_off or not starting else None
+        )
         self.interlock("readback", situation.awaited, State.HOLDING if situation.contradicted else None)
         # A move that awaits approval was planned for the conditions of its time.
         stepped = self.observations.plant_model and situation.stepped > before.stepped

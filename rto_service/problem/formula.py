@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 import re
+import threading
 import unicodedata
 import warnings
 from collections.abc import Collection, Mapping
@@ -51,6 +52,16 @@ ELEMENTWISE: dict[Any, Any] = {  # where numpy's namesake does not serve
 STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.BoolOp, ast.And, ast.Or)
 
 
+class _Evaluators(threading.local):
+    """Making an evaluator takes far longer than using one."""
+
+    def __init__(self) -> None:
+        self.evaluator = SimpleEval(OPERATORS, OF_ONE | OF_MANY)
+
+
+_PER_THREAD = _Evaluators()
+
+
 class Formula:
     """Raises ValueError, with the cause, when it is made from bad text or has no value.
 
@@ -68,7 +79,8 @@ class Formula:
         self._check(self._tree, depth=0)
 
     def evaluate(self, values: Mapping[str, float]) -> float:
-        evaluator = SimpleEval(OPERATORS, OF_ONE | OF_MANY, lambda node: values[self._spelling[node.id]])
+        evaluator = _PER_THREAD.evaluator
+        evaluator.names = lambda node: values[self._spelling[node.id]]
         try:
             result = float(evaluator.eval("", self._tree))
         except (ArithmeticError, InvalidExpression) as error:

@@ -18,7 +18,7 @@ from rto_service.links.periodic import PeriodicWrites
 from rto_service.loop.claims import CLAIMING, term_at
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
-from rto_service.loop.moves import Event, Failed, Ignored, Measured, Move, Purpose, Unechoed
+from rto_service.loop.moves import Event, Failed, Ignored, LiveOutputs, Measured, Move, Purpose, Unechoed
 from rto_service.loop.ownership import Claimant, Ownership, Role
 from rto_service.mqtt import BrokerError, Session, Will, stay_connected
 from rto_service.mqtt.permission import refused_topics
@@ -33,6 +33,7 @@ from rto_service.service.watcher import StatusWatcher
 from rto_service.tasks import first_of
 
 LAST_REPLIES = 0.5  # seconds that a stop waits for the open moves
+SHARED_STEP = 0.02  # seconds
 LOOK_AGAIN = 0.5  # at the claims, which may have lapsed
 
 
@@ -111,6 +112,18 @@ class Driver:
         disk = self._disk_retry if self._disk_retry > now else math.inf
         times = self.link.next_poll(now), loop.next_try(), self._periodic.next_write(now)
         self._wake_at(min(*times, self.publisher.next_update(), disk), now)
+
+    def take(self, events: list[Event]) -> None:
+        """What a message has brought. Samples that end no move and trip nothing share a step."""
+        if not all(isinstance(event, LiveOutputs) for event in events):
+            self.step(events)
+            return
+        now, mode = self.now(), self.loop.mode
+        self._handle(events, now)
+        if self.loop.mode is mode:
+            self._wake_at(now + SHARED_STEP, now)
+        else:
+            self.step()
 
     def publish(self, messages: Iterable[Outgoing]) -> None:
         if self._session and self.ownership.role is not Role.NAME_TAKEN:

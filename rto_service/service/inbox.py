@@ -112,7 +112,7 @@ class Inbox:
         if not self._loop.stopped:
             inputs = driver.format.decode(message.topic, message.payload, message.retained)
             ignored = [each for each in inputs if isinstance(each, Ignored)]
-            driver.step([*ignored, *driver.link.receive(inputs, driver.now())])
+            driver.take([*ignored, *driver.link.receive(inputs, driver.now())])
 
     def _on_info(self, message: Incoming) -> None:
         info, self._info_fault = None, None

@@ -78,6 +78,7 @@ class StepTestDriver(Driver):
         super().__init__(name, config, journal, metrics, watcher)
         self.test: StepTest | None = None  # once the present point is being held
         self.ended = asyncio.Event()
+        self.ended_at = math.inf
         self.failure: str | None = None
         self.notes: list[str] = []
         self._longest_wait, self._say = longest_wait, say
@@ -106,7 +107,7 @@ class StepTestDriver(Driver):
             self.loop.begin_stop(
                 self._origin if ours and self._origin != self.loop.position.setpoint else None
             )
-            self.ended.set()
+            self._end()
 
     def _make_moves(self, now: float) -> None:
         if why := self._obstacle(now):
@@ -207,6 +208,10 @@ class StepTestDriver(Driver):
             if signal.stepped > began
         ]
         self.loop.begin_stop()
+        self._end()
+
+    def _end(self) -> None:
+        self.ended_at = self.now()
         self.ended.set()
 
 

@@ -49,7 +49,7 @@ class FakeTimeDriver(Driver):
         return self.bench.now
 
     def _wake_at(self, when, now):
-        self.due = self._timer_at = when
+        self.due = self._timer_at = min(when, self.due)
 
 
 class Bench:
@@ -147,6 +147,7 @@ class Bench:
                 self.loop.observations.accept(job())
                 self.driver.step()
             if self.now >= self.driver.due:
+                self.driver.due = math.inf
                 self.driver.step(self.driver.link.poll(self.now))
 
     def lie(self, seconds, **payloads):

@@ -105,6 +105,7 @@ def test_a_path_that_skips_samples_of_a_batch_gets_a_warning(bench):
     it = limited(bench, KEPWARE % {"first": " | [0]"}, lambda it: batch((50, True, it.now)))
     assert it.warnings == ""
     it.send("hot", batch((8, True, it.now + 0.01), (20, True, it.now + 0.02)))
+    it.run(0.1)
     assert "skips all but one" in it.warnings
 
 
