@@ -97,18 +97,21 @@ def check(
     from rto_service.config.file import load_config
     from rto_service.config.summary import summarize
     from rto_service.logs import printable
-    from rto_service.service.check import check_connection
+    from rto_service.service.check import check_connection, model_fault
 
     config = load_config(config_file)
     address = config.broker.resolve(broker, config_file.parent)
     for line in (f"{config_file} is valid. Broker: {address}", *summarize(config)):
         print(printable(line))
+    for name, loop in config.loops.items():
+        if loop.model and (fault := model_fault(loop.model)):
+            raise UsageError(printable(f"{config_file}: loops.{name}.model: {fault}"))
     if not connect:
         return
     findings = run_async(lambda stop: check_connection(config, address, stop), wait)
     print("\nOn the broker:")
     for finding in findings:
-        print(printable(f"  {'ok  ' if finding.ok else 'FAIL'} {finding.text}"))
+        print(printable(f"  {finding.verdict:4} {finding.text}"))
     if failed := sum(not finding.ok for finding in findings):
         raise RunError(f"{failed} of {len(findings)} checks failed; a slow sender may need a longer --wait")
 

@@ -1,8 +1,12 @@
 """Listens to a config's topics, and says what they carry. It publishes nothing."""
 
 import asyncio
+import contextlib
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from rto_service.config.broker import Broker
 from rto_service.config.file import Config
@@ -14,9 +18,11 @@ from rto_service.loop.observations import Checkpoint
 from rto_service.loop.spec import Spec, merge
 from rto_service.mqtt import Incoming, connect
 from rto_service.mqtt.requirements import unmet_requirement
+from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Observation
 from rto_service.problem.variables import Point
 from rto_service.protocol import BadPayloadError, LoopTopics, PlantInfo, decode
+from rto_service.service.user_model import ModelProcess
 from rto_service.tasks import first_of
 
 SHOWN = 120  # characters of a payload
@@ -25,6 +31,11 @@ SHOWN = 120  # characters of a payload
 class Finding(NamedTuple):
     ok: bool
     text: str
+    warns: bool = False  # the loop could run, but a person should look first
+
+    @property
+    def verdict(self) -> str:
+        return "FAIL" if not self.ok else "WARN" if self.warns else "ok"
 
 
 class LoopCheck:
@@ -32,7 +43,10 @@ class LoopCheck:
         self._name = name
         self._config = config
         self._plant = config.plant_topics(prefix)
-        self._link, self._format = make_link(Loop(config, prefix, Checkpoint(), iter(())), self._plant)
+        self._loop = Loop(config, prefix, Checkpoint(), iter(()))
+        self._loop.take_info(None)
+        self._link, self._format = make_link(self._loop, self._plant)
+        self._model_finding: Finding | None = None
         self._heard: dict[str, Incoming] = {}
         self.needed = self._format.topics
         self.topics = {
@@ -44,13 +58,15 @@ class LoopCheck:
     def hear(self, message: Incoming) -> None:
         self._heard[message.topic] = message
         if message.topic in self._format.topics:
-            self._link.receive(self._format.decode(message.topic, message.payload, message.retained), 0.0)
+            self._link.receive(
+                self._format.decode(message.topic, message.payload, message.retained), time.time()
+            )
 
     def findings(self) -> list[Finding]:
         found = [self._info(), *self._tags()]
         if self._plant.status in self._heard:
             found.append(Finding(True, self._carries(self._plant.status)))
-        return [Finding(ok, f"{self._name}: {text}") for ok, text in found]
+        return [each._replace(text=f"{self._name}: {each.text}") for each in found]
 
     def _info(self) -> Finding:
         message = self._heard.get(self._plant.info)
@@ -72,8 +88,43 @@ class LoopCheck:
             else:
                 old = "" if signal.retained is None else f"; it parses to {signal.retained:g}"
                 yield Finding(False, f"{name} has no reading: {signal.trouble}{old} ({carries})")
-        if signals and len(values) == len(signals):
-            yield from _formulas(merge(self._config, None, {}, []), values)
+        situation = self._link.signals.situation(time.time())
+        yield from (Finding(True, text, warns=True) for text in situation.warnings)
+        if signals and len(values) == len(signals) and self._loop.spec.variables:
+            if self._config.enable:
+                why = situation.disabled
+                yield Finding(
+                    True, f"{why}, so the loop would hold" if why else "enable is true", warns=bool(why)
+                )
+            yield from self._readbacks(values)
+            yield from _formulas(self._loop.spec, situation.conditions | values)
+            yield from self._model(self._loop.spec.inside(values) | situation.conditions)
+
+    def _readbacks(self, values: Point) -> Iterator[Finding]:
+        for name in self._config.readbacks if not self._config.advisory else ():
+            variable, value = self._loop.spec.variables[name], values[name]
+            step = variable.max_step or (variable.high - variable.low) / 10
+            if variable.max_step and not variable.low - step <= value <= variable.high + step:
+                bounds = f"{variable.low:g} to {variable.high:g}"
+                yield Finding(
+                    False, f"{name} = {value:g} is far outside its bounds, {bounds}; check them, and `scale`"
+                )
+            elif variable.start is not None and abs(value - variable.start) > step:
+                why = f"{name} = {value:g}, but start is {variable.start:g}, so a new loop sees an override"
+                yield Finding(True, f"{why}; unless the loop has moved it, set start = {value:g}", warns=True)
+
+    def _model(self, values: Point) -> Iterator[Finding]:
+        spec = self._loop.spec
+        if self._config.model and self._model_finding is None:
+            with contextlib.closing(ModelProcess(self._config.model)) as process:
+                model = UserModel(process, inputs := [*spec.variables, *spec.disturbances], spec.measured)
+                try:
+                    given = model.at(np.array([[values[name] for name in inputs]]))
+                    texts = ", ".join(f"{name} = {each[0]:g}" for name, each in given.items())
+                    self._model_finding = Finding(True, f"the model predicts {texts}")
+                except ModelFault as fault:
+                    self._model_finding = Finding(False, str(fault))
+        yield from filter(None, [self._model_finding])
 
     def _carries(self, topic: str) -> str:
         if (message := self._heard.get(topic)) is None:
@@ -93,7 +144,24 @@ def _formulas(spec: Spec, values: Point) -> Iterator[Finding]:
         yield Finding(False, str(error))
         return
     yield Finding(True, f"objective = {seen.value:g}")
-    yield from (Finding(True, f"limit {name} = {seen.outputs[name]:g}") for name in spec.limits)
+    past = {
+        edge.name for edge, margin in zip(spec.edges, spec.margins(seen.outputs), strict=True) if margin < 0
+    }
+    for name in spec.limits:
+        text = f"limit {name} = {seen.outputs[name]:g}" + ", which is past it" * (name in past)
+        yield Finding(True, text, warns=name in past)
+    if why := spec.breach(seen.outputs):
+        yield Finding(False, f"the loop would trip at once: {why}; check the limit, and the units")
+
+
+def model_fault(reference: str) -> str | None:
+    """Why the user's model cannot be loaded."""
+    with contextlib.closing(ModelProcess(reference)) as process:
+        try:
+            process.load()
+        except Exception as error:
+            return f"the model cannot be loaded: {type(error).__name__}: {error}"
+    return None
 
 
 async def check_connection(config: Config, broker: Broker, stop: asyncio.Event) -> list[Finding]:

@@ -12,6 +12,7 @@ from rto_service.config.broker import Broker
 from rto_service.config.file import Config
 from rto_service.config.loop import LoopConfig
 from rto_service.errors import UsageError
+from rto_service.journal.format import separate_files
 from rto_service.journal.writer import Journal
 from rto_service.links.tags import TagsLink
 from rto_service.loop import guard
@@ -224,8 +225,9 @@ async def run_step_test(
     say: Callable[[str], None],
     stop: asyncio.Event,
 ) -> StepTestDriver:
+    separate_files(data, config.loops)
     config = with_open_holds(config, name, longest_wait)
-    watcher = StatusWatcher(broker, config.topics.rto_prefix)
+    watcher = StatusWatcher(broker, config)
     with contextlib.closing(Journal(data, name, config.history)) as journal:
         driver = StepTestDriver(name, config, journal, Metrics().of(name), watcher, longest_wait, say)
 
@@ -234,9 +236,7 @@ async def run_step_test(
             driver.abort("it was stopped")
             await asyncio.Event().wait()
 
-        await first_of(
-            watcher.run(config.loops[name].keepalive), driver.run(driver.ended), abort_on_request()
-        )
+        await first_of(watcher.run(), driver.run(driver.ended), abort_on_request())
     return driver
 
 

@@ -34,7 +34,7 @@ class ModelProcess:
             if self._failure:
                 raise self._failure
             if self._process is None:
-                self._start()
+                self.load()
             if self._process and self._process.stdin:
                 self._process.stdin.write(json.dumps(inputs).encode() + b"\n")
             return self._answer(CALL_TIME)
@@ -50,7 +50,7 @@ class ModelProcess:
             if self._process.stdin:
                 self._process.stdin.close()
 
-    def _start(self) -> None:
+    def load(self) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-P", __file__, self._file, self._function],
             bufsize=0,

@@ -1,0 +1,92 @@
+"""`rto check` finds before the first move what can be found then, and says what to change."""
+
+import tomllib
+
+import pytest
+
+from rto_service.config.file import validate
+from rto_service.config.summary import summarize
+from rto_service.errors import UsageError
+from rto_service.mqtt import Incoming
+from rto_service.service.check import LoopCheck, model_fault
+from tests.service.bench import LOOP, merged
+
+SECOND = 'variables.q = { low = 0, high = 9, start = 1, topic = "set/q" }\n'
+SHARED = 'variables.T.topic = "none"\nsetpoints = { topic = "set", payload = "%s" }\n'
+
+
+def config(changes):
+    return validate({"loops": {"it": {"plant": "it", **merged(tomllib.loads(LOOP), tomllib.loads(changes))}}})
+
+
+@pytest.mark.parametrize(
+    ("changes", "error"),
+    [
+        (SECOND + """variables.T.payload = '{"T": {value}, "q": {q}}'""", "{q} would be sent as text"),
+        (SHARED % "{T} {air}", "unknown variable 'air'"),
+        (SHARED % "{t}", "needs either a topic of its own, or {T}"),
+        (SECOND + SHARED % "{T} {q}", "q has a topic of its own"),
+        ("variables.T.resolution = 5", "less than the smallest change"),
+        ("variables.T = { resolution = 0.25, decimals = 1 }", "needs more than 1 decimals"),
+        ("variables.T.scale = 0", "cannot be 0"),
+        ("measurements.cost.valid = [5, 1]", "the lowest and the highest"),
+        ("measurements.cost.pattern = '('", "not a regular expression"),
+        ("enable = 'runing'\nmeasurements.running.topic = 'on'", "did you mean 'running'"),
+        ("parameters.price = {}", "needs a topic or a value"),
+        ("disturbances.cost.topic = 'feed'", "a measurement has this name too"),
+        ("heartbeat.topic = 'set/T'", "a setpoint is written to this topic"),
+        ("model = 'nowhere.py:f'", "there is no file"),
+        ("advisory = true\nvariables.T.readback = 'none'", "required with advisory"),
+    ],
+)
+def test_a_config_that_cannot_work_as_meant_is_refused(changes, error):
+    with pytest.raises(UsageError) as raised:
+        config(changes)
+    assert error in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ("", 'set on_override = "pause"'),
+        ("", "set `enable`"),
+        ("variables.T.readback = 'none'", "T has no readback, so the loop cannot know"),
+        ("variables.T.readback = 'set/T'", "warning: the readback of T is on its setpoint's topic"),
+        ("variables.T.payload = '{value} {unit}'", "warning: the payload for set/T sends {unit} as text"),
+        ("""variables.T.payload = '{"v": {value},}'""", "looks like JSON, but is not"),
+        ("limits.hot = { formula = '2 * T', max = 100 }", "warning: the start breaks the limit hot"),
+        ("limits.cost.trip_max = 9\nmeasurements.cost.valid = [0, 9]", "widen `valid`"),
+        ("""measurements.cost.path = "v[?id=='a'].v | [0]" """, "remove its `| [0]`"),
+    ],
+)
+def test_a_config_that_may_not_do_what_was_meant_gets_advice(changes, advice):
+    assert advice in "\n".join(summarize(config(changes)))
+
+
+def findings(changes, **payloads):
+    check = LoopCheck("it", config(changes).loops["it"], "plant")
+    for topic, payload in ({"cost": 5, "is_T": 80} | payloads).items():
+        check.hear(Incoming(topic.replace("_", "/"), str(payload).encode(), False))
+    return [f"{each.verdict} {each.text}" for each in check.findings()]
+
+
+@pytest.mark.parametrize(
+    ("changes", "payloads", "finding"),
+    [
+        ("", {"is_T": 30}, "WARN it: T = 30, but start is 80"),
+        ("", {"is_T": 800}, "FAIL it: T = 800 is far outside its bounds"),
+        ("limits.cost.trip_max = 4", {}, "FAIL it: the loop would trip at once"),
+        ("limits.cost.max = 4", {}, "WARN it: limit cost = 5, which is past it"),
+        ("enable = 'cost > 9'", {}, "WARN it: enable = `cost > 9` is false"),
+        ("measurements.cost.valid = [0, 1]", {}, "FAIL it: cost has no reading: 5 is outside valid"),
+        ("objective = 'gas * cost'\nparameters.gas.value = 2", {}, "ok it: objective = 10"),
+    ],
+)
+def test_what_the_topics_carry_is_compared_with_the_config(changes, payloads, finding):
+    assert any(each.startswith(finding) for each in findings(changes, **payloads))
+
+
+def test_the_model_is_loaded_and_tried(tmp_path):
+    (tmp_path / "m.py").write_text("def f(x): return {'cost': x['T'] / 8}")
+    assert "has no function 'g'" in model_fault(f"{tmp_path / 'm.py'}:g")
+    assert "ok it: the model predicts cost = 10" in findings(f"model = '{tmp_path / 'm.py'}:f'")
