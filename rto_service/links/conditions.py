@@ -9,10 +9,10 @@ from rto_service.config.tags import Measurement, Parameter
 from rto_service.links.formats import Quality, Sample
 from rto_service.links.settling import MeasuredSignal
 
-STEP = 6.0  # times the upper quartile of the changes between samples: over 9 standard deviations of noise
+STEP = 10.0  # times the median change between samples: about 9 standard deviations of white noise
 SMALLEST_STEP = 0.005  # of the value, so that the last digit of a quiet signal may flicker
 CHANGES = 30  # remembered
-SMOOTHING = 10  # samples in the present value
+MOST_SMOOTHED = 100  # samples in the present value
 
 
 class ConditionSignal(MeasuredSignal):
@@ -25,21 +25,16 @@ class ConditionSignal(MeasuredSignal):
         self.stepped = -math.inf  # when it last did
         self.level: float | None = None  # the value without its noise, renewed at a step and now and then
         self._is_parameter = isinstance(tag, Parameter)
-        self._renewal = max(config.settle / 2, 1.0)
+        self._smoothing = 0.0 if self._is_parameter else config.settle / 4  # seconds
+        self._settle = config.settle
         self._renewed = -math.inf
-        self._since_step: deque[float] = deque(maxlen=SMOOTHING)
+        self._since_step: deque[tuple[float, float]] = deque(maxlen=MOST_SMOOTHED)  # time and value
         self._differences: deque[float] = deque([0.0], maxlen=CHANGES)
 
     def take(self, sample: Sample, now: float) -> float | None:
         if self._is_parameter and sample.quality is Quality.RETAINED:
-            sample = sample._replace(quality=Quality.GOOD)
+            sample = sample._replace(quality=Quality.GOOD, time=None)
         return super().take(sample, now)
-
-    def agrees_with(self, value: float) -> bool:
-        """Whether this value could follow the newest one without a step."""
-        usual = sorted(self._differences)[3 * len(self._differences) // 4]
-        largest = max(STEP * usual, self._tolerance or 0.0, SMALLEST_STEP * abs(value))
-        return abs(value - self._since_step[-1]) <= largest
 
     def stale_at(self) -> float:
         return math.inf if self._is_parameter and self.tag.valid_for is None else super().stale_at()
@@ -49,16 +44,16 @@ class ConditionSignal(MeasuredSignal):
 
     def _use(self, value: float, taken: float) -> None:
         if self._since_step:
-            change = abs(value - self._since_step[-1])
-            if not self.agrees_with(value):
+            change = abs(value - self._since_step[-1][1])
+            usual = statistics.median_low(self._differences)
+            if change > max(STEP * usual, self._tolerance or 0.0, SMALLEST_STEP * abs(value)):
                 self.stepped, self._renewed = max(taken, self.stepped), -math.inf
                 self._since_step.clear()
             # A sender that publishes on change shows only its steps, which are no measure of its noise.
-            if self.tag.valid_for is None or taken - self.time < self._renewal / 2:
+            if self.tag.valid_for is None or taken - self.time < self._settle / 4:
                 self._differences.append(change)
-        self._since_step.append(value)
-        if self._is_parameter:
-            self.level = value
-        elif taken - self._renewed >= self._renewal:
-            self.level, self._renewed = statistics.mean(self._since_step), taken
+        self._since_step.append((taken, value))
+        if not 0 <= taken - self._renewed < self._smoothing or self.tag.valid_for is not None:
+            recent = [each for time, each in self._since_step if time >= taken - self._smoothing]
+            self.level, self._renewed = statistics.mean(recent) if self._smoothing else value, taken
         super()._use(value, taken)

@@ -92,10 +92,9 @@ class QueryLink:
             return Measured(move, Observation(x, answer.outputs, {}, now, answer.value))
         conditions = self.signals.conditions(now)
         for name, signal in self.signals.disturbances.items():
-            if signal.stepped <= move.sent:
-                continue
-            # A reply that holds the disturbance shows which side of the step it is from.
-            if name not in answer.outputs or not signal.agrees_with(answer.outputs[name]):
+            if name in answer.outputs:  # the reply says which value it is for
+                conditions[name] = signal.tag.in_users_units(answer.outputs[name])
+            elif signal.stepped > move.sent:
                 why = f"{name} changed while the query was out"
                 return Failed(move, Cause.DISTURBED, why, answer.outputs, applied=x)
         outputs = {

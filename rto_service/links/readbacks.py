@@ -36,6 +36,7 @@ class ReadbackSignal(Signal):
             _default_tolerance(loop.config.variables[name]) if tag.tolerance is None else tag.tolerance
         )
         self._loop = loop
+        self._answers = False  # it has followed a move, so we have seen how it behaves
         self._same = self._unasked = 0  # samples in a row with one value; samples since we last wrote
         self._before: float | None = None  # when the last move was sent
         self._rested: float | None = None  # where it followed that move to
@@ -72,7 +73,7 @@ class ReadbackSignal(Signal):
         # A controller may round or clamp: it has moved, and come to rest somewhere else.
         moved = self._before is not None and abs(value - self._before) > self.tolerance
         if abs(value - setpoint) <= self.tolerance or (moved and self._same >= REPEATS_AT_REST):
-            self._rested = value if self._rested is None else self._rested
+            self._rested, self._answers = value if self._rested is None else self._rested, True
             return True
         return False
 
@@ -96,7 +97,7 @@ class ReadbackSignal(Signal):
     def confirm(self, now: float) -> Span | None:
         """Where somebody else has put the variable, once that is sure."""
         run, due = self.contradiction, self.confirmed_at()
-        if run is None or now < due or (self.periodic and self.heard < due):
+        if run is None or now < due or (self.heard < due and not self._is_silent_when_steady()):
             return None
         self.contradiction = self._rested = None
         return run.low, run.high
@@ -139,6 +140,11 @@ class ReadbackSignal(Signal):
             place, count = self._reversions
             self._reversions = value, count + 1 if abs(value - place) <= self.tolerance else 1
         super()._use(value, taken)
+
+    def _is_silent_when_steady(self) -> bool:
+        """If not, a value that is followed by silence may be a glitch and then an outage."""
+        known = self.on_change or self.tag.valid_for is not None or self.retained is not None or self._answers
+        return not self.periodic and (known or not self._has_setpoint)
 
     def _restarted(self, now: float) -> Contradiction | None:
         """A bad sample or a reconnection ends no contradiction, but its time starts again."""

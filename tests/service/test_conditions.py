@@ -103,6 +103,18 @@ def test_a_query_during_which_a_disturbance_stepped_is_no_reading(bench):
     assert [each["value"] for each in it.readings] == [11, 11, 12]
 
 
+def test_a_query_is_labelled_with_the_newest_value_of_a_disturbance_that_always_changes(bench):
+    it = bench(
+        base='objective = "y - feed"\ndisturbances.feed.topic = "feed"\nvariables.T = { low = 0, high = 9 }'
+    )
+    for feed in range(1, 30):
+        it.run(0.1)
+        it.send("feed", feed)
+        query = next(json.loads(said) for topic, said, _ in reversed(it.published) if topic.endswith("query"))
+        it.send("plant/it/reply", {"id": query["id"], "outputs": {"y": feed}})
+    assert {each["value"] for each in it.readings} == {0}
+
+
 def test_a_new_objective_keeps_the_readings(bench):
     it = modelled(bench)
     it.run(15)

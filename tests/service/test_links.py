@@ -189,6 +189,7 @@ def test_the_first_move_waits_for_the_readback():
     assert "retained" in dryer.link.situation(21).awaited
     dryer.hear("is", {22: 90})
     assert "says 90, but start is 80" in dryer.link.situation(22).awaited
+    dryer.hear("is", {42: 90})
     assert dryer.link.situation(42).overridden == {"air": (90, 90)}
 
 

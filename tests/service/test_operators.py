@@ -35,9 +35,10 @@ def test_a_passing_glitch_of_a_readback_is_named_and_not_followed(bench, keys, a
     assert it.state == "tracking"
 
 
-def test_a_glitch_that_is_followed_by_silence_is_no_override(bench):
+@pytest.mark.parametrize("after", [0, 10])
+def test_a_glitch_that_is_followed_by_silence_is_no_override(bench, after):
     it = bench()
-    it.run(10)
+    it.run(after)
     it.lie(0.25, is_T=0)
     assert it.lie(60, is_T=None) == []
     it.run(20)
