@@ -44,7 +44,7 @@ def test_a_job_works_on_a_snapshot_and_a_new_price_needs_no_new_fit():
     job = model.job(NOW)
     model.tell(reading(START, 4))
     model.accept(job())
-    assert len(model.plan.snapshot.entries) == 3
+    assert len(model.plan.snapshot.records) == 3
     model.accept(first := model.job(NOW)())
     assert model.job(NOW) is None
     assert model.job(NOW | {"price": 2.0})().belief.fit is first.belief.fit
@@ -99,3 +99,21 @@ def test_a_long_rest_does_not_push_out_another_feed():
         model.tell(reading(START, k))
     assert len(model.memory()) == memory.capacity(3)
     assert sum(each.conditions == rare for each in model.memory()) == 5
+
+
+def test_what_others_chose_is_no_benefit():
+    model = PlantModel(PROBLEM, START, 1)
+    model.count_benefit_after(reading(START, 1).time)
+    for k in range(3):
+        model.tell(reading(START, k))
+    model.estimate(NOW)
+    assert model.benefit.readings == 1
+
+
+def test_a_long_rest_without_noise_leaves_the_first_readings_their_weight(settled):
+    model = PlantModel(PROBLEM, START, 1)
+    for each in settled.memory():
+        model.tell(each)
+    for k in range(20, 100):
+        model.tell(reading(settled.memory()[-1].x, k))
+    assert model.estimate(NOW).gain == pytest.approx(0.32, rel=0.01)

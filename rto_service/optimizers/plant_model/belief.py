@@ -9,7 +9,7 @@ import numpy as np
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import screening
 from rto_service.optimizers.plant_model.gaussian_process import GaussianProcess, Matrix, When
-from rto_service.optimizers.plant_model.memory import Entry, ranges
+from rto_service.optimizers.plant_model.memory import Record, ranges
 from rto_service.optimizers.plant_model.prediction import Indices, Prediction, Predictor
 from rto_service.optimizers.plant_model.screening import Anomalies, Screened, Series
 from rto_service.optimizers.plant_model.space import Space
@@ -43,26 +43,34 @@ class Fit:
         self,
         problem: Problem,
         space: Space,
-        entries: Sequence[Entry],
+        records: Sequence[Record],
         model: UserModel | None,
         warm: WarmStart,
     ) -> None:
-        self.problem, self.space, self.entries, self.model = problem, space, entries, model
-        self.inputs = np.array([each.inputs for each in entries])
+        self.problem, self.space, self.records, self.model = problem, space, records, model
+        self.inputs = np.array([each.inputs for each in records])
         self.ranges = ranges(self.inputs, space.span)
-        numbers = np.array([each.number for each in entries], dtype=float)
-        past = np.array([each.observation.past for each in entries])
-        times = np.array([each.observation.time for each in entries])
+        numbers = np.array([each.number for each in records], dtype=float)
+        past = np.array([each.observation.past for each in records])
+        times = np.array([each.observation.time for each in records])
         live_time = _in_intervals(times[~past])
         self._clock = (numbers[~past], live_time)
         time = np.concatenate([_in_intervals(times[past]) + live_time.min(initial=0.0) - 1, live_time])
 
         modelled = model.at(self.inputs) if model else {}
-        restart = len(entries) < RESTART_EVERY or entries[-1].number % RESTART_EVERY == 0
+        restart = len(records) < RESTART_EVERY or records[-1].number % RESTART_EVERY == 0
         self.measurements: dict[str, Screened] = {}
         for name in problem.measured:
-            y = np.array([measurement(each.observation, name) for each in entries])
-            series = Series(numbers, self.inputs / self.ranges, time, past, y, modelled.get(name))
+            y = np.array([measurement(each.observation, name) for each in records])
+            series = Series(
+                numbers,
+                self.inputs / self.ranges,
+                time,
+                past,
+                y,
+                modelled.get(name),
+                len(problem.disturbances),
+            )
             anomalies, theta = warm.anomalies.get(name, Anomalies()), warm.thetas.get(name)
             self.measurements[name] = screening.fit(series, anomalies, theta, restart=restart)
         self._newest_disturbances = self.inputs[-1, len(space.names) :]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model.belief import Belief, Fit
-from rto_service.optimizers.plant_model.memory import Entry
+from rto_service.optimizers.plant_model.memory import Record
 
 REVISED = 150  # the newest readings, whose gain each fit works out anew, as it knows more
 MAX_WAITING = 2000  # readings that wait for a fit; older ones go uncounted
@@ -23,20 +23,20 @@ class Benefit(NamedTuple):
     readings: int
 
 
-def gains(fit: Fit, entries: Sequence[Entry], start: Vector) -> Gains:
+def gains(fit: Fit, records: Sequence[Record], start: Vector) -> Gains:
     """Each reading against the start, both under that reading's conditions and at its time."""
-    if not entries:
+    if not records:
         return {}
-    twice, count = [*entries, *entries], len(entries)
+    twice, count = [*records, *records], len(records)
     conditions = {
         name: np.array([each.observation.conditions.get(name, np.nan) for each in twice])
         for name in fit.problem.conditions
     }
     belief = Belief(fit, conditions, np.array([each.number for each in twice], dtype=float))
-    points = np.array([start] * count + [each.inputs[: len(start)] for each in entries])
+    points = np.array([start] * count + [each.inputs[: len(start)] for each in records])
     cost = belief.sample(points, references=np.tile(np.arange(count), 2)).cost
     samples = cost[:, :count] - cost[:, count:]
-    found = zip(entries, samples.mean(axis=0).tolist(), samples.std(axis=0).tolist(), strict=True)
+    found = zip(records, samples.mean(axis=0).tolist(), samples.std(axis=0).tolist(), strict=True)
     return {each.number: (mean, sd) for each, mean, sd in found if np.isfinite(mean + sd)}
 
 
@@ -44,15 +44,19 @@ class Ledger:
     """Sums of the gains. Their errors come from one model of the start, so the standard deviations add."""
 
     def __init__(self, state: Mapping[str, Any]) -> None:
-        self.open: tuple[Entry, ...] = ()
+        self.open: tuple[Record, ...] = ()
         self._gains: Gains = {}
         self._closed = np.array([state.get(key, 0) for key in ("readings", "gain", "sd")], dtype=float)
-        self._restored_until: float | None = state.get("until")
-        self._until = self._restored_until
+        self._skipped: float | None = state.get("until")
+        self._until = self._skipped  # the time of the newest reading that was counted
 
-    def add(self, entry: Entry) -> None:
-        if self._restored_until is None or entry.observation.time > self._restored_until:
-            self.open = (*self.open[1 - MAX_WAITING :], entry)
+    def add(self, record: Record) -> None:
+        if self._skipped is None or record.observation.time > self._skipped:
+            self.open = (*self.open[1 - MAX_WAITING :], record)
+
+    def skip_until(self, time: float) -> None:
+        """Readings that are added from now on count only if they are later than this."""
+        self._skipped = time if self._skipped is None else max(self._skipped, time)
 
     def revise(self, found: Gains) -> None:
         counted = [each for each in self.open if each.number in found]
@@ -68,7 +72,8 @@ class Ledger:
         return Benefit(gain / readings, sd / readings, round(readings)) if readings else None
 
     def state(self) -> dict[str, Any]:
-        return dict(zip(("readings", "gain", "sd"), self._totals(), strict=True)) | {"until": self._until}
+        until = max((time for time in (self._until, self._skipped) if time is not None), default=None)
+        return dict(zip(("readings", "gain", "sd"), self._totals(), strict=True)) | {"until": until}
 
     def _totals(self) -> list[float]:
         totals: list[float] = (self._closed + _sums(list(self._gains.values()))).tolist()

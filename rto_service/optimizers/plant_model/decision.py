@@ -15,10 +15,10 @@ from scipy.special import ndtr
 
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import search
-from rto_service.optimizers.plant_model.belief import Belief, Outcomes
+from rto_service.optimizers.plant_model.belief import Belief, Fit, Outcomes
 from rto_service.optimizers.plant_model.gaussian_process import Matrix
 from rto_service.optimizers.plant_model.memory import Closed
-from rto_service.optimizers.plant_model.search import Scores
+from rto_service.optimizers.plant_model.search import Merit
 from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region, Space
 from rto_service.problem.definition import Problem
 from rto_service.problem.variables import Point
@@ -28,7 +28,7 @@ OPTIMISM = 1.5  # on the cost, for a probe
 PESSIMISM = 1.0  # on the cost and the limits, for the estimate
 CAUTION = 2.5  # on the limits, for a move; on the gain, for an estimate away from the start
 # In standard deviations of the noise:
-TOLERANCE = 0.5  # so far past a limit no reading would show it, and it needs only PESSIMISM
+TOLERANCE = 0.3  # so far past a limit no reading would show it, and it needs only PESSIMISM
 TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
 MOVE_COST = 0.3
 
@@ -80,10 +80,10 @@ class Decision:
     ) -> None:
         self._belief, self._known, self._rng = belief, known, rng
         self._space = space = belief.space
-        problem, read = belief.problem, belief.fit.inputs[:, : len(space.names)]
+        read = belief.fit.inputs[:, : len(space.names)]
         self._read = np.unique(space.on_grid(read, space.bounds), axis=0)
         self._start = None if start is None else space.nearest(start)
-        self._edges, trips = _measured_edges(problem)
+        self._edges, trips, self._safety = _measured_edges(belief.fit)
         self._restoring = False
         self._multipliers = np.zeros(len(self._edges))
 
@@ -106,19 +106,21 @@ class Decision:
 
         It is the start, unless it is clearly better than that.
         """
-        space, found = self._space, [self._incumbent]
-        if len(self._read) > np.count_nonzero(space.span) + 2 or not self._pessimistic(found[0][None]).kept():
-            low, high = (
-                space.around(x, LEAST_RADIUS * space.span) for x in (self._read.min(0), self._read.max(0))
-            )
-            found.insert(
-                0, self._minimize(self._pessimistic, self._trust_region.within(Region(low.low, high.high)))
-            )
+        space, best = self._space, self._incumbent
+        if len(self._read) > np.count_nonzero(space.span) + 2 or not self._pessimistic(best[None]).kept():
+            beyond = LEAST_RADIUS * space.span
+            low, high = (space.around(x, beyond) for x in (self._read.min(axis=0), self._read.max(axis=0)))
+            best = self._minimize(self._pessimistic, self._trust_region.within(Region(low.low, high.high)))
         if self._start is None or not self._scores(self._start[None], lambda c: c.change, 0.0).kept():
-            return found[0]
-        c = self._compare(np.array(found), self._start)
-        better = ~(c.change + CAUTION * c.change_sd > 0) & (c.margin >= 0).all(axis=0)
-        return found[better.argmax()] if better.any() else self._start
+            return best
+        points = np.vstack([best, self._read])
+        c = self._compare(points, self._start)
+        safety = max(
+            (each.process.safety_factor for each in self._belief.fit.measurements.values()), default=1
+        )
+        better = ~(c.change + CAUTION * safety * c.change_sd > 0) & (c.margin >= 0).all(axis=0)
+        points = np.vstack([points[better], self._start])
+        return best if better[0] else np.array(points[self._pessimistic(points).best()])
 
     def estimate_sd(self, x: Vector) -> Vector:
         """From how far the points reach that could be as good as x. On a parabola, that is twice as far."""
@@ -130,6 +132,7 @@ class Decision:
         c = self._compare(points, x)
         possible = (c.change <= c.change_sd) & (c.margin + c.margin_sd >= 0).all(axis=0)
         possible &= (self._known.margins(points) >= 0).all(axis=0)
+        possible = np.logical_and.accumulate(possible.reshape(len(distances), -1)).ravel()  # outward from x
         extent = np.abs(points[possible] - x).max(axis=0, initial=0.0)
         between = math.sqrt(distances[1] / distances[0])  # the true extent is short of the next distance
         sd: Vector = np.maximum(extent, distances[0] * space.span) * between / 2
@@ -144,9 +147,8 @@ class Decision:
         noise = float(np.nan_to_num(priced.std()))
 
         for region in self._probe_regions(reach):
-            probe = self._minimize(self._optimistic, region, best)
-            worth = self._knowledge_gradient(probe, best, noise)
-            if worth > least_gain + MOVE_COST * noise / HORIZON and self._expected(probe[None]).kept():
+            probe, worth = self._probe(region, best, noise)
+            if worth > least_gain + MOVE_COST * noise / HORIZON:
                 return self._toward(probe, here, reach)
         if rested >= STALE_AFTER:
             return self._minimize(
@@ -188,16 +190,26 @@ class Decision:
             regions.insert(0, Region(np.where(upward, x, low), np.where(upward, high, x)).within(regions[0]))
         return regions
 
-    def _knowledge_gradient(self, probe: Vector, best: Vector, noise: float) -> float:
-        """Its online form: what a reading at the probe gains in each later one, less what it costs now."""
-        c = self._compare(np.array([probe, best]))
-        loss, sd = float(c.change[0] - c.change[1]), float(c.lagrangian_sd[0])
-        gap = -float(np.diff(_blend(c.change, c.lagrangian))[0])
-        if not sd > 0:
-            return -loss
-        shift = sd * (sd / math.hypot(sd, noise))  # of the expected cost, by that one reading
-        z = min(max(-gap / shift, -40.0), 40.0) if shift else 0.0
-        return shift * math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - gap * float(ndtr(z)) - loss / HORIZON
+    def _probe(self, region: Region, best: Vector, noise: float) -> tuple[Vector, float]:
+        """The probe, and its online knowledge gradient: its gain in each later reading, less its cost now.
+
+        The gain is to be had at the best optimistic point. Under noise, a reading further out along the same
+        line may tell more about that point than a reading there.
+        """
+        hoped = self._minimize(self._optimistic, region, best)
+        probes = self._space.on_grid(hoped + np.outer([0, 0.5, 1.5, 3], hoped - self._incumbent), region)
+        c = self._compare(np.vstack([probes, best]))
+        gap = _blend(c.change, c.lagrangian)[0] - _blend(c.change, c.lagrangian)[-1]
+        sd = c.lagrangian_sd[:-1]
+        shift = np.maximum(
+            sd[0] * np.nan_to_num(sd / np.hypot(sd, noise)), 1e-300
+        )  # of the expected cost there
+        z = (-gap / shift).clip(-40, 40)
+        worth = shift * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - gap * ndtr(z)
+        worth -= (c.change[:-1] - c.change[-1]) / HORIZON
+        scores = self._expected(probes)._replace(value=-worth)
+        chosen = scores.best()
+        return probes[chosen], float(worth[chosen]) if scores.kept(chosen) else -math.inf
 
     def _toward(self, goal: Vector, here: Vector, reach: Region) -> Vector:
         """The cheapest safe point on a shortest way to the goal, or else the safe point nearest to it."""
@@ -210,7 +222,7 @@ class Decision:
         if self._expected(step[None]).kept():
             return step
 
-        def distance(points: Matrix) -> Scores:
+        def distance(points: Matrix) -> Merit:
             return self._expected(points)._replace(value=(((points - goal) / space.unit) ** 2).sum(axis=1))
 
         return self._minimize(distance, reach, here, goal)
@@ -230,25 +242,27 @@ class Decision:
         multipliers *= size / self._margin_scale[:, 0]
         return multipliers
 
-    def _pessimistic(self, points: Matrix) -> Scores:
+    def _pessimistic(self, points: Matrix) -> Merit:
         return self._scores(points, lambda c: c.change + PESSIMISM * c.change_sd, PESSIMISM)
 
-    def _expected(self, points: Matrix) -> Scores:
+    def _expected(self, points: Matrix) -> Merit:
         return self._scores(points, lambda c: c.change, CAUTION)
 
-    def _optimistic(self, points: Matrix) -> Scores:
+    def _optimistic(self, points: Matrix) -> Merit:
         return self._scores(
             points, lambda c: _blend(c.change, c.lagrangian) - OPTIMISM * c.lagrangian_sd, CAUTION
         )
 
-    def _informative(self, points: Matrix) -> Scores:
+    def _informative(self, points: Matrix) -> Merit:
         return self._scores(points, lambda c: -c.lagrangian_sd, CAUTION)
 
-    def _scores(self, points: Matrix, value: Callable[[Comparison], Vector], caution: float) -> Scores:
+    def _scores(self, points: Matrix, value: Callable[[Comparison], Vector], caution: float) -> Merit:
         c = self._compare(points)
-        back_off = np.maximum(min(caution, PESSIMISM) * c.margin_sd, caution * c.margin_sd - self._tolerance)
+        back_off = np.maximum(
+            min(caution, PESSIMISM) * c.margin_sd, caution * self._safety * c.margin_sd - self._tolerance
+        )
         soft = (c.margin - back_off) / self._margin_scale
-        return Scores(value(c), self._known.margins(points), soft[:0] if self._restoring else soft)
+        return Merit(value(c), self._known.margins(points), soft[:0] if self._restoring else soft)
 
     def _compare(self, points: Matrix, reference: Vector | None = None) -> Comparison:
         reference = self._incumbent if reference is None else reference
@@ -263,7 +277,9 @@ class Decision:
         mean = rows.sum(axis=1) / count
         rows -= mean[:, None]
         mean, sd = mean[:, 1:], np.sqrt(np.einsum("rsp,rsp->rp", rows, rows)[:, 1:] / count)
-        return Comparison(mean[0], sd[0], mean[1], sd[1], mean[2:] - self._clearance, sd[2:])
+        # Where a formula has a kink or a step, the spread may all be on the bad side.
+        hope = np.minimum(sd[1], -rows[1, :, 1:].min(axis=0) / OPTIMISM)
+        return Comparison(mean[0], sd[0], mean[1], hope, mean[2:] - self._clearance, sd[2:])
 
     def _cost(self, outcomes: Outcomes) -> Matrix:
         if not self._restoring:
@@ -276,15 +292,17 @@ class Decision:
         return search.minimize(score, self._space, region, np.array([self._incumbent, *seeds]), self._rng)
 
 
-def _measured_edges(problem: Problem) -> tuple[list[int], Matrix]:
-    """The indices of the edges that need a measurement, and a column with 1 for each that would trip."""
-    indices, trips = [], []
+def _measured_edges(fit: Fit) -> tuple[list[int], Matrix, Matrix]:
+    """The edges that need a measurement: their indices, whether each would trip, and its safety factor."""
+    problem, indices, columns = fit.problem, [], []
     for index, (name, level, _) in enumerate(problem.edges):
         formula, limit = problem.limit_formulas.get(name), problem.limits[name]
-        if (formula.names if formula else {name}).intersection(problem.measured):
+        if needed := fit.measurements.keys() & (formula.names if formula else {name}):
             indices.append(index)
-            trips.append(level in (limit.trip_min, limit.trip_max))
-    return indices, np.array(trips, dtype=float)[:, None]
+            safety = max(fit.measurements[each].process.safety_factor for each in needed)
+            columns.append((level in (limit.trip_min, limit.trip_max), safety))
+    trips, safeties = np.reshape(columns, (-1, 2)).T[..., None]
+    return indices, trips, safeties
 
 
 def _blend(change: Vector, lagrangian: Vector) -> Vector:

@@ -1,15 +1,15 @@
 """The Gaussian process of one measurement, over the variables, the disturbances and time.
 
-    k = s² [1 + M(z, z') + Σ (shape_c² M(z, z') + level_c²) C_c] + noise² I
+    k = s² [1 + M(r) + Σ (shape_c² M(κ r) + level_c²) C_c] + noise² I
 
-M is a Matérn 5/2 kernel with a length scale for each input. The sum is over the ways in which a plant can
-differ from one reading to another: drift, jumps, and the gap between past rows and live readings. Each
-C_c says which readings share that difference. A user's model m adds the mean β m(z), with β about 1.
+M is the Matérn 5/2 kernel, and r the distance, with a length scale for each input. The sum is over the ways
+in which a plant can change between readings: drift, jumps, and the gap between past rows and live readings.
+Each C_c says which readings share that change. A user's model m adds the mean β m(z), with β about 1.
 """
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +28,20 @@ PRIORS = {
     "noise": (0.025, 1.5),
     "past noise": (1.0, 1.0),  # as a multiple of the noise
     "drift time": (100.0, 1.0),  # readings
-    "drift shape": (0.02, 1.5),
-    "drift level": (0.01, 1.5),
-    "jump shape": (0.2, 1.0),
-    "jump level": (0.1, 1.5),
-    "past shape": (0.1, 1.5),
-    "past level": (0.03, 1.5),
+    "roughness": (5.0, 0.7),  # κ. When an optimum moves, the slope there changes more than the level does.
+    "drift shape": (0.012, 0.6),
+    "drift level": (0.005, 0.8),
+    "jump shape": (0.08, 0.6),
+    "jump level": (0.03, 0.8),
+    "past shape": (0.03, 0.6),
+    "past level": (0.015, 0.8),
 }
-SIGNAL, NOISE, PAST_NOISE, DRIFT_TIME = range(4)
-SHAPES, LEVELS, LENGTHS = slice(4, 10, 2), slice(5, 10, 2), slice(10, None)
-LENGTH = 1.0  # the median length scale, in ranges
-LENGTH_SD, SMOOTHNESS_SD = 0.6, 0.7  # of each logarithm by itself, and of all together
+SIGNAL, NOISE, PAST_NOISE, DRIFT_TIME, ROUGHNESS = range(5)
+SHAPES, LEVELS, LENGTHS = slice(5, 11, 2), slice(6, 11, 2), slice(11, None)
+VARIABLE_LENGTH, DISTURBANCE_LENGTH = (1.0, 0.6), (1.0, 1.1)  # in ranges; a disturbance's is only a guess
+# Further standard deviations, each shared by several logarithms:
+SMOOTHNESS_SD = 0.7  # the guess is of a slope, so longer lengths go with a larger s, and smaller shares of it
+CHANGE_SD = 1.4  # a change's shape and level: readings at rest cannot tell them apart
 PRIOR_WIDTHS = 5.0  # no hyperparameter goes further from its median than so many standard deviations
 MODEL_FACTOR_SD = 0.7  # of β
 JITTER = 1e-11  # of the diagonal, to keep the covariance positive definite in floating point
@@ -63,7 +66,9 @@ class Readings:
     `z` holds the variables and the disturbances, each divided by its range. `model` is m at each reading.
     """
 
-    def __init__(self, z: Matrix, when: When, y: Vector, model: Vector | None = None) -> None:
+    def __init__(
+        self, z: Matrix, when: When, y: Vector, model: Vector | None = None, disturbances: int = 0
+    ) -> None:
         self.z, self.when, self.count = z, when, len(y)
         self.scale = _guess_signal(z, y)
         self.model_centre = 0.0 if model is None else float(model.mean())
@@ -71,16 +76,9 @@ class Readings:
         self.centre = float(y.mean())
         self.y = (y - self.centre) / self.scale - self.model
 
-        medians, widths = np.transpose([*PRIORS.values(), *[(LENGTH, LENGTH_SD)] * z.shape[1]])
-        # The guess is of a slope, s / length. So longer lengths go with a larger s, and smaller shares of it.
-        smoothness = np.full(len(widths), SMOOTHNESS_SD)
-        smoothness[NOISE] = smoothness[LEVELS] = -SMOOTHNESS_SD
-        smoothness[PAST_NOISE] = smoothness[DRIFT_TIME] = smoothness[SHAPES] = 0
-        covariance = np.diag(widths**2) + np.outer(smoothness, smoothness)
-        self.prior_mean: Vector = np.log(medians)
+        mean, self.prior_precision, self.prior_reach = _prior(z.shape[1] - disturbances, disturbances)
+        self.prior_mean = mean.copy()
         self.prior_mean[SIGNAL] += math.log(self.scale)
-        self.prior_precision = np.linalg.inv(covariance)
-        self.prior_reach = PRIOR_WIDTHS * np.sqrt(covariance.diagonal())
 
 
 class GaussianProcess:
@@ -92,15 +90,17 @@ class GaussianProcess:
         self.theta = centre if theta is None else theta.clip(centre - reach, centre + reach)
         self._values = values = np.exp(self.theta)
         self._signal = float(values[SIGNAL] / readings.scale) ** 2
-        self.lengths = values[LENGTHS]
+        self.lengths, self.roughness = values[LENGTHS], float(values[ROUGHNESS])
 
         self._u = readings.z / self.lengths
         self._r = math.sqrt(5) * cdist(self._u, self._u)
-        self._matern = matern52(self._r)
+        self._rough = matern52(self.roughness * self._r)
         self._shared = self._sharing(readings.when)
         self._shape, level = self._amplitudes(self._shared)
         self._noise = (values[NOISE] * values[PAST_NOISE] ** readings.when.past) ** 2
-        self._k = self._signal * (self._matern * self._shape + level + np.diag(self._noise))
+        self._k = self._signal * (
+            matern52(self._r) + self._rough * self._shape + level + np.diag(self._noise)
+        )
         k = self._k + MODEL_FACTOR_SD**2 * np.outer(readings.model, readings.model)
         k.flat[:: len(k) + 1] *= 1 + JITTER
         self._cholesky, failed = lapack.dpotrf(k, lower=True)
@@ -156,18 +156,31 @@ class GaussianProcess:
                 break
         return best
 
-    def terms(self, when: When) -> tuple[Matrix, Matrix, Vector, Vector]:
-        """In k = M × shape + level: both for live points against the readings, and against each other."""
+    @property
+    def widening(self) -> float:
+        """A factor on predicted standard deviations, as in Student's t: s from few readings is uncertain."""
+        return math.sqrt(1 + 3 / self.readings.count)
+
+    @property
+    def safety_factor(self) -> float:
+        """A further one, where an error is dear. It is above 1 while s is small beside the readings, and they
+        are few: the first moves may by chance have run along a contour.
+        """
+        count, small = self.readings.count, abs(self.readings.centre) / float(self._values[SIGNAL])
+        return min(max(small / self.widening, 1.0), 1 + 16 / count**2) if count > 1 else 1.0
+
+    def terms(self, when: When) -> tuple[Vector, Matrix, Matrix, Vector, Vector]:
+        """s², and the rest of k = s² M(r) + shape M(κ r) + level: against the readings, then for one time."""
         shape, level = self._amplitudes(self._sharing(when))
         own = np.array([np.ones(len(when.time)), when.jumps, (1 - when.past) * self.readings.when.past.any()])
-        own_shape, own_level = (1 + self._values[part] ** 2 @ own for part in (SHAPES, LEVELS))
-        return self._signal * shape, self._signal * level, self._signal * own_shape, self._signal * own_level
+        own_shape, own_level = (self._values[part] ** 2 @ own for part in (SHAPES, LEVELS))
+        s2 = np.array([self._signal])
+        return s2, s2 * shape, s2 * level, s2 * own_shape, s2 * (1 + own_level)
 
     def _sharing(self, when: When) -> dict[int, Matrix]:
         """Each C_c that is not zero, between `when` and the readings."""
         known = self.readings.when
-        lag = self._lag(when)
-        shared = {0: (1 + lag) * np.exp(-lag)}  # Matérn 3/2 in time
+        shared = {0: _matern32(self._lag(when))}
         if known.jumps.any():
             shared[1] = np.minimum.outer(when.jumps, known.jumps)  # a random walk
         if known.past.any():
@@ -181,9 +194,9 @@ class GaussianProcess:
         )  # denormal numbers are slow
 
     def _amplitudes(self, shared: dict[int, Matrix]) -> tuple[Matrix, Matrix]:
-        """The factor of M in the kernel, and the term without M."""
+        """The factor of M(κ r) in the kernel, and the term without M."""
         shapes, levels = self._values[SHAPES] ** 2, self._values[LEVELS] ** 2
-        shape, level = 1 + shapes[0] * shared[0], 1 + levels[0] * shared[0]
+        shape, level = shapes[0] * shared[0], 1 + levels[0] * shared[0]
         for c in shared.keys() - {0}:
             shape += shapes[c] * shared[c]
             level += levels[c] * shared[c]
@@ -200,7 +213,10 @@ class GaussianProcess:
         for i, diagonal in ((NOISE, noise), (PAST_NOISE, noise * self.readings.when.past)):
             gradient[i], k_alpha[:, i] = w.diagonal() @ diagonal / 2, diagonal * alpha
         # For a length scale, K_i = P ∘ (u_i - u_i')². With the square expanded, all take one product.
-        p = self._signal * 5 / 3 * self._shape * (1 + self._r) * np.exp(-self._r)
+        rough = self.roughness**2 * self._shape * _matern32(self.roughness * self._r)
+        p = self._signal * 5 / 3 * (_matern32(self._r) + rough)
+        k_i = -self._signal / 3 * rough * self._r**2
+        gradient[ROUGHNESS], k_alpha[:, ROUGHNESS] = np.vdot(w, k_i) / 2, k_i @ alpha
         wp, a = w * p, alpha[:, None]
         gradient[LENGTHS] = wp.sum(axis=1) @ u**2 - (u * (wp @ u)).sum(axis=0)
         k_alpha[:, LENGTHS] = u**2 * (p @ a) - 2 * u * (p @ (u * a)) + p @ (u**2 * a)
@@ -213,15 +229,34 @@ class GaussianProcess:
         shapes, levels = (self._signal * self._values[part] ** 2 for part in (SHAPES, LEVELS))
         lag = self._lag(self.readings.when)
         yield SIGNAL, 2.0, self._k
-        yield DRIFT_TIME, 1.0, (shapes[0] * self._matern + levels[0]) * self._shared[0] * lag**2 / (1 + lag)
+        yield DRIFT_TIME, 1.0, (shapes[0] * self._rough + levels[0]) * self._shared[0] * lag**2 / (1 + lag)
         for c, shared in self._shared.items():
-            yield SHAPES.start + 2 * c, 2 * shapes[c], self._matern * shared
+            yield SHAPES.start + 2 * c, 2 * shapes[c], self._rough * shared
             yield LEVELS.start + 2 * c, 2 * levels[c], shared
+
+
+@cache
+def _prior(variables: int, disturbances: int) -> tuple[Vector, Matrix, Vector]:
+    """Of theta: its mean, its precision, and how far from the mean it may go."""
+    lengths = [VARIABLE_LENGTH] * variables + [DISTURBANCE_LENGTH] * disturbances
+    medians, widths = np.transpose([*PRIORS.values(), *lengths])
+    shared = np.zeros((4, len(widths)))
+    for c in range(3):
+        shared[c, [SHAPES.start + 2 * c, LEVELS.start + 2 * c]] = CHANGE_SD
+    shared[3, SIGNAL] = shared[3, LENGTHS] = SMOOTHNESS_SD
+    shared[3, NOISE] = shared[3, LEVELS] = -SMOOTHNESS_SD
+    covariance = np.diag(widths**2) + shared.T @ shared
+    return np.log(medians), np.linalg.inv(covariance), PRIOR_WIDTHS * np.sqrt(covariance.diagonal())
 
 
 def matern52(r: Matrix) -> Matrix:
     """`r` is √5 times the distance in length scales."""
     return (1 + r * (1 + r / 3)) * np.exp(-r)
+
+
+def _matern32(r: Matrix) -> Matrix:
+    """`r` is √3 times the distance. It is also -3/r times the derivative of `matern52`."""
+    return (1 + r) * np.exp(-r)
 
 
 def _guess_signal(z: Matrix, y: Vector) -> float:

@@ -25,7 +25,7 @@ def capacity(inputs: int) -> int:
     return min(80 + 16 * inputs, 320)
 
 
-class Entry(NamedTuple):
+class Record(NamedTuple):
     number: int  # serial
     inputs: Vector  # the variables, then the disturbances
     observation: Observation
@@ -43,25 +43,25 @@ def ranges(inputs: Matrix, spans: Vector) -> Vector:
     return np.where(known > 0, known, np.where(guess > 0, guess, 1.0))
 
 
-def thinned(entries: Sequence[Entry], spans: Vector) -> tuple[Entry, ...]:
+def thinned(records: Sequence[Record], spans: Vector) -> tuple[Record, ...]:
     """Drops the older of the two most alike readings until the rest fit. A rare condition is so kept."""
-    room = capacity(len(entries[0].inputs))
-    if len(entries) <= room:
-        return tuple(entries)
-    inputs = np.array([each.inputs for each in entries])
-    past = np.array([each.observation.past for each in entries])
-    numbers = np.array([each.number for each in entries])
+    room = capacity(len(records[0].inputs))
+    if len(records) <= room:
+        return tuple(records)
+    inputs = np.array([each.inputs for each in records])
+    past = np.array([each.observation.past for each in records])
+    numbers = np.array([each.number for each in records])
     age = np.log(numbers.max() - numbers + room * NEWEST_SHARE)
     places = np.column_stack([inputs / ranges(inputs, spans), AGE_DISTANCE * age])
     distance = cdist(places, places, "sqeuclidean")
-    distance[np.tri(len(entries), dtype=bool)] = np.inf  # leaves each row the later entries
+    distance[np.tri(len(records), dtype=bool)] = np.inf  # leaves each row the later records
     distance[np.flatnonzero(~past)[-int(room * NEWEST_SHARE) :]] = np.inf
-    kept = np.ones(len(entries), dtype=bool)
-    for _ in range(len(entries) - room):
+    kept = np.ones(len(records), dtype=bool)
+    for _ in range(len(records) - room):
         among = kept & past if (kept & past).sum() > room * PAST_SHARE else kept
         dropped = np.flatnonzero(among)[distance.min(axis=1)[among].argmin()]
         kept[dropped], distance[:, dropped] = False, np.inf
-    return tuple(each for each, keep in zip(entries, kept, strict=True) if keep)
+    return tuple(each for each, keep in zip(records, kept, strict=True) if keep)
 
 
 def spread_out(inputs: Matrix, spans: Vector) -> list[int]:

@@ -15,7 +15,7 @@ from rto_service.optimizers.plant_model import diagnostics, memory, search
 from rto_service.optimizers.plant_model.belief import Fit, WarmStart, measurement
 from rto_service.optimizers.plant_model.benefit import Benefit, Ledger
 from rto_service.optimizers.plant_model.gaussian_process import Matrix
-from rto_service.optimizers.plant_model.memory import Entry
+from rto_service.optimizers.plant_model.memory import Record
 from rto_service.optimizers.plant_model.plan import Plan, Snapshot, make_plan
 from rto_service.optimizers.plant_model.space import Space
 from rto_service.optimizers.plant_model.user_model import ModelFunction, UserModel
@@ -84,12 +84,12 @@ class PlantModel:
         self.place(observation.x)
         if (inputs := self._usable(observation)) is None:
             return
-        now, entry = self._now, Entry(self._live, inputs, observation)
+        now, record = self._now, Record(self._live, inputs, observation)
         x = inputs[: len(self._space.names)]
         self._live += 1
-        self._ledger.add(entry)
+        self._ledger.add(record)
         self._change(
-            entries=memory.thinned([*now.entries, entry], self._space.span),
+            records=memory.thinned([*now.records, record], self._space.span),
             failures=now.failures.after_reading(x / self._space.unit),
             start=x if now.start is None else now.start,
             moves=now.moves + 1,
@@ -98,8 +98,8 @@ class PlantModel:
 
     def learn(self, rows: Iterable[Observation]) -> None:
         """Past rows, in any order. One that is known, or lacks a number that it needs, is left out."""
-        entries = self._now.entries
-        past = [each for each in entries if each.observation.past]
+        records = self._now.records
+        past = [each for each in records if each.observation.past]
         fresh = {}
         for row in sorted(rows, key=lambda row: row.time):
             if (inputs := self._usable(row)) is not None:
@@ -112,10 +112,10 @@ class PlantModel:
         added = [found[i][1] for i in chosen if found[i][0] not in known]
         if not added:
             return
-        merged = past + [Entry(FIRST_PAST_NUMBER + self._past + i, *each) for i, each in enumerate(added)]
+        merged = past + [Record(FIRST_PAST_NUMBER + self._past + i, *each) for i, each in enumerate(added)]
         merged.sort(key=lambda each: each.observation.time)
         self._past += len(added)
-        self._change(entries=memory.thinned([*merged, *entries[len(past) :]], self._space.span))
+        self._change(records=memory.thinned([*merged, *records[len(past) :]], self._space.span))
 
     def withdraw(self, proposal: Proposal) -> None:
         now, x = self._now, self._space.vector(proposal.x) / self._space.unit
@@ -147,7 +147,7 @@ class PlantModel:
         meanwhile makes for another job.
         """
         now = self._now
-        if not now.entries or self._key(conditions) in self._plans:
+        if not now.records or self._key(conditions) in self._plans:
             return None
         present = {name: conditions[name] for name in self._problem.conditions}
         uncounted = () if self._fit else self._ledger.open
@@ -162,7 +162,7 @@ class PlantModel:
             self._plans[self._key(plan.belief.conditions)] = plan
 
     def memory(self) -> list[Observation]:
-        return [each.observation for each in self._now.entries]
+        return [each.observation for each in self._now.records]
 
     def picture(self) -> tuple[list[Point], list[tuple[Point, float]]]:
         return [], []
@@ -177,6 +177,10 @@ class PlantModel:
         """As of the newest plan accepted."""
         return self._ledger.benefit()
 
+    def count_benefit_after(self, time: float) -> None:
+        """Readings told from now on count only if they are later: up to then, others chose the setpoints."""
+        self._ledger.skip_until(time)
+
     def state(self) -> dict[str, Any]:
         """What a restart needs beside `memory()`, as JSON takes it."""
         start = self._now.start
@@ -188,15 +192,15 @@ class PlantModel:
     def quality(self) -> dict[str, diagnostics.Quality]:
         """By measurement, how well left-out readings are predicted. It fits, unless a plan is up to date."""
         now = self._now
-        if not now.entries:
+        if not now.records:
             return {}
         return diagnostics.cross_validate(
-            self._fit or Fit(self._problem, self._space, now.entries, None, self._warm)
+            self._fit or Fit(self._problem, self._space, now.records, None, self._warm)
         )
 
     def _change(self, **changes: Any) -> None:
         self._now, self._plans = replace(self._now, **changes), {}
-        if "entries" in changes:
+        if "records" in changes:
             self._fit = None
 
     def _plan(self, conditions: Point) -> Plan | None:
@@ -226,8 +230,8 @@ class PlantModel:
         rng, known = now.generator(), now.known_constraints(conditions)
         aim = rng.uniform(*region) if now.moves else space.vector(self._problem.inside({}))
 
-        def distance(points: Matrix) -> search.Scores:
+        def distance(points: Matrix) -> search.Merit:
             margins = known.margins(points)
-            return search.Scores((((points - aim) / space.unit) ** 2).sum(axis=1), margins, margins[:0])
+            return search.Merit((((points - aim) / space.unit) ** 2).sum(axis=1), margins, margins[:0])
 
         return search.minimize(distance, space, region, aim[None], rng)

@@ -12,7 +12,7 @@ from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import benefit, diagnostics
 from rto_service.optimizers.plant_model.belief import Belief, Fit, WarmStart
 from rto_service.optimizers.plant_model.decision import Decision, KnownConstraints
-from rto_service.optimizers.plant_model.memory import Entry, Failures
+from rto_service.optimizers.plant_model.memory import Failures, Record
 from rto_service.optimizers.plant_model.space import Space
 from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Problem
@@ -27,7 +27,7 @@ class Snapshot:
     space: Space
     seed: int
     model: UserModel | None = None
-    entries: tuple[Entry, ...] = ()  # past rows first, then the live readings in their order
+    records: tuple[Record, ...] = ()  # past rows first, then the live readings in their order
     failures: Failures = field(default_factory=Failures)
     start: Vector | None = None  # what a gain is measured from
     position: Vector | None = None  # where the plant is
@@ -37,7 +37,7 @@ class Snapshot:
 
     def known_constraints(self, conditions: Point) -> KnownConstraints:
         space = self.space
-        read = np.reshape([each.inputs[: len(space.names)] for each in self.entries], (-1, len(space.names)))
+        read = np.reshape([each.inputs[: len(space.names)] for each in self.records], (-1, len(space.names)))
         radius = float((space.radius / space.unit).max())
         closed = self.failures.closed(read / space.unit, radius, self.moves)
         return KnownConstraints(self.problem, space, conditions, closed)
@@ -63,7 +63,7 @@ class Plan:
 
 
 def make_plan(
-    snapshot: Snapshot, conditions: Point, fit: Fit | None, warm: WarmStart, uncounted: Sequence[Entry]
+    snapshot: Snapshot, conditions: Point, fit: Fit | None, warm: WarmStart, uncounted: Sequence[Record]
 ) -> Plan:
     """`fit` is of the snapshot's readings, if there is one already. `uncounted` readings get their gains."""
     problem, space = snapshot.problem, snapshot.space
@@ -71,10 +71,10 @@ def make_plan(
         belief = None
         if (model := snapshot.model) and not model.fault:
             with contextlib.suppress(ModelFault):
-                belief = Belief(fit or Fit(problem, space, snapshot.entries, model, warm), conditions)
+                belief = Belief(fit or Fit(problem, space, snapshot.records, model, warm), conditions)
         if belief is None:
             if fit is None or fit.model:
-                fit = Fit(problem, space, snapshot.entries, None, warm)
+                fit = Fit(problem, space, snapshot.records, None, warm)
             belief = Belief(fit, conditions)
 
         known = snapshot.known_constraints(conditions)

@@ -14,9 +14,6 @@ from rto_service.optimizers.plant_model.gaussian_process import (
     matern52,
 )
 
-# Hyperparameters from n readings are uncertain themselves. As in Student's t, variances grow by 1 + FEW / n.
-FEW = 3.0
-
 Indices = NDArray[np.intp] | slice
 
 
@@ -34,28 +31,30 @@ class Predictor:
     def __init__(self, processes: Sequence[GaussianProcess], whens: Sequence[When]) -> None:
         readings = [each.readings for each in processes]
         terms = [each.terms(when) for each, when in zip(processes, whens, strict=True)]
-        self._shape, self._level, self._own_shape, self._own_level = map(_stack, zip(*terms, strict=True))
+        stacks = map(_stack, zip(*terms, strict=True))
+        self._signal, self._shape, self._level, self._own_shape, self._own_level = stacks
         self._origin = readings[0].z[-1]
         self._lengths = _stack([each.lengths[None] for each in processes])
         u = _stack([each.z - self._origin for each in readings]) / self._lengths
         self._u, self._u_squared = u.transpose(0, 2, 1), (u * u).sum(axis=2)[:, None]
+        self._roughness = np.array([[each.roughness] for each in processes])
         self._weights = _stack([each.weights[:, None] for each in processes])
         self._whitener = _stack([each.whitener.T for each in processes])
         self._model = _stack([each.model[None] for each in readings])
-        self._centre, self._model_centre, self._scale, count = np.transpose(
-            [[(each.centre, each.model_centre, each.scale, each.count) for each in readings]]
+        self._centre, self._model_centre, self._scale = np.transpose(
+            [[(each.centre, each.model_centre, each.scale) for each in readings]]
         )
-        self._unit = self._scale**2 * (1 + FEW / count)
+        self._unit = (self._scale * [[each.widening] for each in processes]) ** 2
 
     def predict(self, z: Matrix, references: Indices, model: Matrix | None = None) -> Prediction:
         """`references` picks from the points one reference for all, or one for each. `model` is m there."""
         u = (z - self._origin) / self._lengths
         squares = (u * u).sum(axis=2)[..., None] + self._u_squared - 2 * (u @ self._u)
-        k = matern52(np.sqrt(5 * np.abs(squares))) * self._shape + self._level
-        between = matern52(np.sqrt(5 * ((u - u[:, references]) ** 2).sum(axis=2)))
+        k = _kernel(squares, self._signal[..., None], self._roughness[..., None], self._shape, self._level)
+        apart = ((u - u[:, references]) ** 2).sum(axis=2)
         mean: Matrix | float = 0.0
-        variance = self._own_shape + self._own_level
-        covariance = self._own_shape * between + self._own_level
+        variance = self._signal + self._own_shape + self._own_level
+        covariance = _kernel(apart, self._signal, self._roughness, self._own_shape, self._own_level)
         if model is not None:
             mean = (model - self._model_centre) / self._scale
             m = MODEL_FACTOR_SD * mean
@@ -67,6 +66,13 @@ class Predictor:
             self._unit * np.maximum(variance - (v * v).sum(axis=2), 1e-15 * variance),
             self._unit * (covariance - (v * v[:, references]).sum(axis=2)),
         )
+
+
+def _kernel(
+    squared_distance: Matrix, signal: Matrix, roughness: Matrix, shape: Matrix, level: Matrix
+) -> Matrix:
+    r = np.sqrt(5 * np.abs(squared_distance))
+    return signal * matern52(r) + shape * matern52(roughness * r) + level
 
 
 def _stack(arrays: Sequence[Matrix]) -> Matrix:

@@ -25,6 +25,7 @@ OUTLIER_LOSS = 6.5  # -log of the prior: 1 reading in 50, of either sign, log-un
 JUMP_LOSS = 5.5  # -log of the prior: 1 reading in 250
 RECENT = 8  # readings for which a verdict stays open
 FEWEST = 7  # readings, before any of them can be called a surprise
+EQUAL = 1e-4  # of the usual difference between places
 MAX_ROUNDS = 8
 
 
@@ -37,10 +38,19 @@ class Series(NamedTuple):
     past: Mask
     y: Vector
     model: Vector | None  # the user's model at each
+    disturbances: int  # how many of the last columns of z
 
     def take(self, rows: Mask) -> "Series":
         model = None if self.model is None else self.model[rows]
-        return Series(self.numbers[rows], self.z[rows], self.time[rows], self.past[rows], self.y[rows], model)
+        return Series(
+            self.numbers[rows],
+            self.z[rows],
+            self.time[rows],
+            self.past[rows],
+            self.y[rows],
+            model,
+            self.disturbances,
+        )
 
 
 class Anomalies(NamedTuple):
@@ -67,7 +77,9 @@ class Screened:
         self.anomalies = Anomalies(frozenset(series.numbers[~kept].tolist()), tuple(sorted(firsts)))
         when = When(series.time, self.anomalies.jumps_before(order), series.past.astype(float))
         rest = series.take(kept)
-        self._unfitted = GaussianProcess(Readings(rest.z, when.take(kept), rest.y, rest.model), theta)
+        self._unfitted = GaussianProcess(
+            Readings(rest.z, when.take(kept), rest.y, rest.model, rest.disturbances), theta
+        )
         self.process = self._unfitted.fitted()
 
         self.loss = self.process.loss + JUMP_LOSS * len(firsts)
@@ -119,6 +131,7 @@ class Screened:
 
 def fit(series: Series, anomalies: Anomalies, theta: Vector | None, *, restart: bool = False) -> Screened:
     """Goes on from an earlier fit, if `theta` is given. `restart` also tries the prior, a second start."""
+    series = series.take(~_exact_repeats(series))
     best = Screened(series, anomalies, theta)
     tried = {best.anomalies}
     for round_ in range(MAX_ROUNDS):
@@ -135,6 +148,15 @@ def fit(series: Series, anomalies: Anomalies, theta: Vector | None, *, restart: 
     if restart and theta is not None:
         return min(best, Screened(series, best.anomalies, None), key=lambda each: each.loss)
     return best
+
+
+def _exact_repeats(series: Series) -> Mask:
+    """The readings inside a run of equal ones. They add nothing, and their likelihood has no bound."""
+    places = series.y[np.unique(series.z.round(2), axis=0, return_index=True)[1]]
+    tolerance = EQUAL * np.median(np.abs(places - np.median(places)))
+    same = (np.abs(np.diff(series.y)) <= tolerance) & (np.abs(np.diff(series.z, axis=0)).max(axis=1) < 0.01)
+    inside: Mask = np.append(False, same) & np.append(same, False)
+    return inside
 
 
 def _test_statistics(process: GaussianProcess) -> tuple[Vector, Vector]:

@@ -16,7 +16,7 @@ DIFFERENCE = 1e-3  # of the region's width, for gradients
 CLEARANCE = 1e-3  # SLSQP aims this far inside the constraints, since it ends on either side of its aim
 
 
-class Scores(NamedTuple):
+class Merit(NamedTuple):
     """By point. Each row of constraints is kept at 0 or above, and changes by about 1 over the region."""
 
     value: Vector
@@ -31,7 +31,7 @@ class Scores(NamedTuple):
         return bool((self.hard[:, index] >= 0).all() and (self.soft[:, index] >= 0).all())
 
 
-Score = Callable[[Matrix], Scores]
+Score = Callable[[Matrix], Merit]
 
 
 def candidates(space: Space, region: Region, seeds: Matrix, rng: np.random.Generator) -> Matrix:
