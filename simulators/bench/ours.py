@@ -20,7 +20,7 @@ def check(typed: Iterable[str]) -> list[str]:
     """The names in their usual spelling. A wrong name or setting is refused before any run starts."""
     names = []
     for words in typed:
-        algorithm, settings = _parse(words)
+        algorithm, settings = parse(words)
         check_settings(algorithm, settings)
         listed = ",".join(f"{key}={value}" for key, value in settings.items())
         names.append(f"{algorithm}:{listed}" if settings else algorithm)
@@ -28,7 +28,7 @@ def check(typed: Iterable[str]) -> list[str]:
 
 
 def optimizer(name: str, bounds: Sequence[tuple[float, float]], **setup: Any) -> Optimizer:
-    algorithm, settings = _parse(name)
+    algorithm, settings = parse(name)
     return make_optimizer(algorithm, bounds, **setup, **settings)
 
 
@@ -53,7 +53,7 @@ def contender(name: str, make: Callable[..., Optimizer] | None = None) -> Conten
     return drive
 
 
-def _parse(name: str) -> tuple[str, dict[str, Any]]:
+def parse(name: str) -> tuple[str, dict[str, Any]]:
     algorithm, _, listed = name.partition(":")
     settings: dict[str, Any] = {}
     for pair in filter(None, listed.split(",")):

@@ -18,6 +18,7 @@ class Suite:
 SUITES = {
     "drift": Suite("tracking error and regret on drifting problems, beside tuned peers", runs=10),
     "reactor": Suite("the Williams-Otto reactor under step limits and output limits", runs=20),
+    "moves": Suite("plant-model on plants that allow few moves, with changing feed and prices", runs=5),
     "paper": Suite("the paper's protocol on thirty problems, beside its two tables", runs=100),
     "slow": Suite("the paper's slow problems over 2,000 evaluations", runs=10),
     "peaks": Suite("Moving Peaks, plain and generalized; long, unless --evaluations cuts it", runs=3),
