@@ -142,7 +142,7 @@ def test_a_choice_is_read_in_any_case():
 
 
 def test_the_examples_in_the_docs_run_and_find_their_optima():
-    moving, limited = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
+    moving, limited, _ = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
     names = {}
     exec(moving, names)
     assert names["optimizer"].estimate.x == pytest.approx([3, -2], abs=0.05)

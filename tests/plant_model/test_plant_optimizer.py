@@ -1,4 +1,5 @@
 import math
+import re
 import threading
 
 import numpy as np
@@ -7,6 +8,16 @@ import pytest
 from rto_service import PlantOptimizer
 from rto_service.optimizers import plant
 from tests.plant_model.plants import bowl, box, drive, near, on_bowl
+from tests.support import ROOT
+
+
+def test_the_manuals_example_does_what_it_says():
+    names = {}
+    exec(
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.DOTALL)[-1], names
+    )
+    assert near(names["optimizer"].estimate({"feed": 10, "price": 40}).x, 0.5, heat=50)
+    assert near(names["optimizer"].estimate({"feed": 10, "price": 18}).x, 2, heat=40)
 
 
 def test_reading_the_estimate_never_changes_the_moves():
