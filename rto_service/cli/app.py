@@ -22,6 +22,7 @@ from rto_service.cli.common import (
     positive,
     run_async,
 )
+from rto_service.cli.learn import learn
 from rto_service.cli.step_test import step_test
 from rto_service.errors import RunError, UsageError
 from rto_service.names import choose, topic_level, unknown
@@ -76,6 +77,7 @@ def init(
 
 
 app.command()(commissioning.discover)
+app.command()(learn)
 
 
 @app.command()

@@ -41,6 +41,16 @@ def decode_checked(saved: bytes) -> tuple[str, str | None]:
     return text, f"line {line} is not UTF-8, so the encoding Windows-1252 was assumed; save the file as UTF-8"
 
 
+def stream_encoding(start: bytes) -> tuple[str, str | None]:
+    """For a file too large to decode at once: the encoding that its start shows, and what was assumed."""
+    if (encoding := _unicode_encoding(start)) != "utf-8-sig":
+        return encoding, None
+    start = start.rstrip(bytes(range(0x80, 0x100)))  # it may end within a character
+    _, assumed = decode_checked(start)
+    is_utf8 = assumed is None or not start.decode(errors="ignore").isascii()
+    return encoding if is_utf8 else "cp1252", assumed
+
+
 def _unicode_encoding(saved: bytes) -> str:
     if saved.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"

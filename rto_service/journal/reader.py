@@ -43,6 +43,7 @@ class EventRecord(NamedTuple):
 
     started: instance. state: state, reason. info: the loop's `info` message.
     command: the command, ok, error. ignored: cause, why, count. dropped: what.
+    learned: files, readings.
     """
 
     time: float
@@ -79,6 +80,14 @@ class History:
     def checkpoint(self) -> str | None:
         row = self.database.execute("SELECT data FROM checkpoint").fetchone()
         return row[0] if row else None
+
+    def checkpoint_time(self) -> float | None:
+        row = self.database.execute("SELECT time FROM checkpoint").fetchone()
+        return row[0] if row else None
+
+    def reading_periods(self, first_clock: float) -> Iterator[tuple[float, float]]:
+        """When each move that gave a reading began and ended."""
+        return self.database.execute("SELECT time, ended FROM moves WHERE clock >= ?", (first_clock,))
 
 
 def _load(text: Any) -> Any:

@@ -234,6 +234,7 @@ class Loop:
             estimate=estimate,
             memory=[(each.x, each.value, each.outputs, each.time) for each in memory if not each.past],
             past=[(each.x, each.value, each.outputs, each.time) for each in memory if each.past],
+            learned=self.observations.learned,
             state=self.observations.state(),
         )
 

@@ -31,6 +31,13 @@ class Landmarks(BaseModel):
     safe: Point | None = None  # likewise, of those that kept the hard limits
 
 
+class Learned(BaseModel):
+    """Which past rows the loop has been given, since it keeps only some of them."""
+
+    periods: list[Span] = []
+    digests: list[int] = []
+
+
 class Checkpoint(BaseModel):
     """All that a loop needs to go on after a restart. It is stored, so a new field needs a default."""
 
@@ -50,6 +57,7 @@ class Checkpoint(BaseModel):
     estimate: Point | None = None
     memory: list[Stored] = []
     past: list[Stored] = []  # from the plant's own records
+    learned: Learned = Learned()
     state: dict[str, Any] = {}  # of plant-model
 
 
@@ -67,10 +75,12 @@ class Observations:
         self.optimizer: NamedOptimizer | None = None
         self.plant_model: PlantModel | None = None  # the optimizer again, if it is one
         self.feasible = True  # as of the last look at the optimum
-        self.is_empty = True  # the optimizer has been told nothing
+        self.is_empty = True  # the optimizer has been told no live reading
         live = [self.spec.observation(*stored) for stored in saved.memory]
         past = [self.spec.observation(*stored)._replace(past=True) for stored in saved.past]
         self.newest_time = max((each.time for each in live), default=0.0)
+        self.learned = saved.learned
+        self._newest_past_time = max((each.time for each in past), default=0.0)
         self._fitting: PlantModel | None = None
         self._position = position
         self._seed, self._model = seed, model
@@ -83,6 +93,11 @@ class Observations:
         """Each variable's `start`, or else where it was first measured."""
         known = (self.landmarks.first or {}) | self.spec.starts
         return self.spec.inside(known) if known else None
+
+    @property
+    def reading_time(self) -> float:
+        """Of the newest reading behind the estimate. A past row serves until there is a live one."""
+        return self.newest_time or self._newest_past_time
 
     @property
     def knows_conditions(self) -> bool:
@@ -140,17 +155,18 @@ class Observations:
         """The plant is here, though we did not put it here. Without a reading, the search starts here."""
         self.landmarks.measured = None  # a retry must not lead back to where it was
         if self.is_empty:
-            self._rebuild(x, [], self.state())
+            self._rebuild(x, self.optimizer.memory() if self.optimizer else [], self.state())
         if self.optimizer and x.keys() >= self.spec.variables.keys():
             self.optimizer.place(x)
 
     def forget(self) -> None:
+        self.learned = Learned()
         self._rebuild(None, [], self.state())
 
-    def catch_up(self, rows: Sequence[Observation] = ()) -> None:
-        """Makes the search go on from the estimate of all the readings so far, and of these past rows."""
+    def catch_up(self) -> None:
+        """Makes the search go on from the estimate of all the readings so far."""
         estimate, memory = self.recall()
-        self._rebuild(estimate, [*rows, *memory], self.state())
+        self._rebuild(estimate, memory, self.state())
 
     def adopt(self, spec: Spec) -> list[str]:
         """Keeps what still applies under a new spec, and says what was dropped."""
@@ -186,13 +202,16 @@ class Observations:
         outdated = {name for name, text in old.formulas.items() if spec.formulas.get(name) != text}
         if unusable := self._rebuild(estimate, [_restated(each, spec, outdated) for each in memory], state):
             dropped.append(f"{unusable} readings: they were taken with other variables or limits")
+        if old.essentials() != spec.essentials() and not any(each.past for each in self.recall()[1]):
+            self.learned = Learned()  # so that the same files can be learned again
         if old.limits != spec.limits:
             safe = [each.x for each in self.recall()[1] if not each.past and not spec.breach(each.outputs)]
             self.landmarks.safe = safe[-1] if safe else None
         return dropped
 
     def recall(self) -> tuple[Point | None, list[Observation]]:
-        optimum = self.optimum()
+        """Where a new optimizer would go on from, which past rows alone never say; and the memory."""
+        optimum = None if self.is_empty else self.optimum()
         return optimum.x if optimum else self._old_estimate, self.optimizer.memory() if self.optimizer else []
 
     def state(self) -> dict[str, Any]:
@@ -220,11 +239,13 @@ class Observations:
         )
         self.optimizer, self.plant_model = made.core, made.plant_model
         usable = list(filter(None, map(self._usable, memory)))
-        self.is_empty = not usable
+        self.is_empty = all(each.past for each in usable)
         if self.plant_model:
             self.plant_model.learn(each for each in usable if each.past)
+        for observation in [] if self.plant_model else _before_live(usable):
+            self.optimizer.tell(observation)
         for observation in usable:
-            if not (self.plant_model and observation.past):
+            if not observation.past:
                 self.optimizer.tell(observation)
         if position.setpoint.keys() >= spec.variables.keys():
             self.optimizer.place(position.setpoint)
@@ -248,11 +269,20 @@ class Observations:
             return None
 
 
+def _before_live(memory: list[Observation]) -> list[Observation]:
+    """The past rows, moved back if need be: an optimizer of vectors takes the latest time for the present."""
+    past = [each for each in memory if each.past]
+    first_live = min((each.time for each in memory if not each.past), default=math.inf)
+    ahead = max([0.0, *(each.time + 1 - first_live for each in past)])
+    return [each._replace(time=each.time - ahead) for each in past]
+
+
 def _restated(observation: Observation, spec: Spec, outdated: set[str]) -> Observation:
     outputs = {name: value for name, value in observation.outputs.items() if name not in outdated}
-    return spec.observation(observation.x, observation.value, outputs, observation.time)._replace(
-        past=observation.past
-    )
+    x = observation.x
+    if observation.past:  # a file's column may have become a variable since
+        x = x | {name: outputs.pop(name) for name in spec.variables if name in outputs and name not in x}
+    return spec.observation(x, observation.value, outputs, observation.time)._replace(past=observation.past)
 
 
 def _lesser_losses(old: Spec, new: Spec, estimate: Point | None) -> Iterator[str]:

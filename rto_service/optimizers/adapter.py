@@ -78,14 +78,14 @@ class VectorAdapter:
         )
         self._told: dict[tuple[float, ...], Observation] = {}  # by time, cost and margins
         self._most_told = SPARE_OBSERVATIONS
+        self._has_live_reading = False
         self._position = None if start is None else problem.inside(start)
 
     def ask(self, conditions: Point) -> Proposal:
         trial = self._optimizer.ask()
         x = self._named(trial.x.tolist())
-        if self._problem.known_limits and (
-            self._told or x != self._position
-        ):  # the start is measured as it is
+        is_start = not self._has_live_reading and x == self._position  # which is measured as it is
+        if self._problem.known_limits and not is_start:
             x = self._allowed(x, conditions, self._position)
         return Proposal(x, trial)
 
@@ -99,6 +99,7 @@ class VectorAdapter:
             applied = None if x == proposal.trial.x.tolist() else x
             self._optimizer.tell(proposal.trial, cost, time=time, margins=margins or None, x=applied)
         self._told[time, cost, *margins], self._position = observation, observation.x
+        self._has_live_reading |= not observation.past
         if len(self._told) > self._most_told:
             self._told = {key: self._told[key] for key in self._remembered()}
             self._most_told = 2 * len(self._told) + SPARE_OBSERVATIONS

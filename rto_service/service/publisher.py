@@ -61,7 +61,7 @@ class Publisher:
         self._phase: Phase | None = None
         self._conditions: Point = {}
         self._said: tuple[object, ...] = ()
-        self._reading_time = loop.observations.newest_time
+        self._reading_time = loop.observations.reading_time
         self._info_is_due = self._estimate_is_retained = False
         self._next_estimate = self._next_colony = self._next_status = self._said_at = -math.inf
 
@@ -200,7 +200,7 @@ class Publisher:
             gain=optimum.gain,
         )
         self._estimate_is_retained = True
-        self._recorder.estimate(estimate, time.monotonic() - (now - observations.newest_time))
+        self._recorder.estimate(estimate, time.monotonic() - (now - observations.reading_time))
         yield self.topics.estimate, estimate.encode(), True
         if now >= self._next_colony:
             self._next_colony = now + self._colony_interval

@@ -4,13 +4,15 @@ import random
 import sqlite3
 import time
 from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
 
 import structlog
 from pydantic import BaseModel, ValidationError
 
 from rto_service.config.summary import faults
 from rto_service.journal.format import damaged, explain
-from rto_service.journal.reader import EstimateRecord, MoveRecord
+from rto_service.journal.reader import EstimateRecord, History, MoveRecord
 from rto_service.journal.writer import Journal
 from rto_service.logs import Throttle
 from rto_service.loop.claims import CLAIMING
@@ -182,7 +184,15 @@ class Recorder:
         self.journal.commit(durable=halted)
 
 
-def restore(journal: Journal, make_loop: Callable[[Checkpoint], Loop]) -> tuple[Loop, Saved]:
+class OpenHistory(Protocol):
+    @property
+    def history(self) -> History: ...
+
+    @property
+    def path(self) -> Path: ...
+
+
+def restore(journal: OpenHistory, make_loop: Callable[[Checkpoint], Loop]) -> tuple[Loop, Saved]:
     """The loop from its last checkpoint and the moves since, and that checkpoint."""
     try:
         saved = Saved.model_validate_json(journal.history.checkpoint() or "{}")

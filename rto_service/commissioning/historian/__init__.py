@@ -1,0 +1,1 @@
+"""Exported plant history: lines -> `table` -> `matching` -> `series` -> `steady` readings -> `learning`."""

@@ -1,0 +1,192 @@
+"""`rto learn`: reads the files and the loop's history, and stores what is new."""
+
+import codecs
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rto_service.commissioning.historian.cells import Floats
+from rto_service.commissioning.historian.learning import Findings, learn
+from rto_service.commissioning.historian.matching import LoopTags
+from rto_service.commissioning.historian.options import ReadingOptions
+from rto_service.commissioning.historian.series import in_file
+from rto_service.commissioning.historian.table import Table, read_table
+from rto_service.config.broker import Broker
+from rto_service.config.encoding import stream_encoding
+from rto_service.config.file import Config
+from rto_service.errors import RunError, UsageError
+from rto_service.journal.format import path_of, separate_files
+from rto_service.journal.reader import History, read_history
+from rto_service.journal.writer import HistoryInUseError, Journal
+from rto_service.loop.loop import Loop
+from rto_service.loop.observations import Checkpoint, Learned
+from rto_service.mqtt import Incoming, connect
+from rto_service.protocol import BadPayloadError, PlantInfo, decode
+from rto_service.service.recorder import Saved, restore
+from rto_service.service.user_model import ModelProcess
+
+MOST_BYTES = 1_000_000_000  # of all the files together
+MOST_LINES = 3_000_000
+LONGEST_LINE = 4_000_000  # bytes
+NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"SQLite format", b"%PDF")
+
+
+class Request(NamedTuple):
+    loop: str
+    files: Sequence[Path]
+    data: Path
+    options: ReadingOptions
+    encoding: str | None = None
+    info: PlantInfo | None = None
+    replace: bool = False
+    dry_run: bool = False
+
+
+class _ReadOnly(NamedTuple):
+    history: History
+    path: Path
+
+
+def learn_files(config: Config, request: Request) -> Findings:
+    """Nothing is written until all the files have been understood."""
+    name, data, own = request.loop, request.data, config.loops[request.loop]
+    _check_size(request.files)
+    with contextlib.ExitStack() as stack:
+        path, journal = path_of(data, name), None
+        opened: Journal | _ReadOnly | None = None
+        if path.is_file() and path.stat().st_size:
+            if request.dry_run:
+                opened = _ReadOnly(stack.enter_context(read_history(data, name)), path)
+            else:
+                opened = journal = stack.enter_context(_locked(config, request))
+        loop, saved, losses = _restored(config, request, opened)
+        tags = LoopTags(own, loop.spec, request.options)
+        tables = [_read(file, tags, request.encoding) for file in dict.fromkeys(request.files)]
+        model = stack.enter_context(contextlib.closing(ModelProcess(own.model))) if own.model else None
+        found = learn(
+            name, tables, tags, loop, own_periods=_own_periods(loop, opened), model=model, now=time.time()
+        )
+        found.account.notes += [f"the config has changed, so the loop drops {what}" for what in losses]
+        if found.added and not request.dry_run:
+            if journal is None:
+                separate_files(data, config.loops)
+                journal = stack.enter_context(_locked(config, request))
+                if journal.history.checkpoint():
+                    raise RunError(f"{name} has run meanwhile, so nothing was stored; give the command again")
+            _store(journal, loop, saved, found, losses)
+    return found
+
+
+@contextlib.contextmanager
+def _locked(config: Config, request: Request) -> Iterator[Journal]:
+    try:
+        journal = Journal(request.data, request.loop, config.history)
+    except HistoryInUseError:
+        raise RunError(
+            f"{request.loop} is running, and has {path_of(request.data, request.loop)} open; stop it, "
+            "learn, and start it again, which loses nothing. --dry-run works while it runs"
+        ) from None
+    with contextlib.closing(journal):
+        yield journal
+
+
+def _restored(
+    config: Config, request: Request, opened: Journal | _ReadOnly | None
+) -> tuple[Loop, Saved, list[str]]:
+    """The loop as the service would start it, and what that drops."""
+    own = config.loops[request.loop]
+
+    def make_loop(saved: Checkpoint) -> Loop:
+        if request.replace:
+            saved = saved.model_copy(update={"past": [], "learned": Learned()})
+        return Loop(own, config.topics.plant_prefix, saved, iter(()))
+
+    loop, saved = restore(opened, make_loop) if opened else (make_loop(Checkpoint()), Saved())
+    same_plant = saved.loop.spec.drives == own.move_topics(config.topics.plant_prefix)
+    losses = loop.take_info(request.info or (saved.loop.info if same_plant else None))
+    try:
+        loop.sources.spec()
+    except UsageError as error:
+        raise UsageError(
+            f"{request.loop}: {error}. Give each variable's low and high in the config, or add --connect to "
+            f"read them from {own.plant_topics(config.topics.plant_prefix).info}"
+        ) from None
+    return loop, saved, losses
+
+
+def _own_periods(loop: Loop, opened: Journal | _ReadOnly | None) -> Floats:
+    """When the loop took its readings, since the oldest that it remembers."""
+    live = [each.time for each in loop.observations.recall()[1] if not each.past]
+    periods = opened.history.reading_periods(min(live)) if opened and live else ()
+    return np.fromiter(periods, dtype=(float, 2))
+
+
+def _store(journal: Journal, loop: Loop, saved: Saved, found: Findings, losses: list[str]) -> None:
+    past = [(each.x, each.value, each.outputs, each.time) for each in found.past]
+    checkpoint = loop.checkpoint().model_copy(update={"past": past, "learned": found.learned})
+    saved = saved.model_copy(update={"loop": checkpoint, "replay_from": journal.last_move + 1})
+    now = time.time()
+    for what in losses:
+        journal.event(now, "dropped", {"what": what})
+    files = [Path(table.name).name.encode(errors="replace").decode() for table in found.tables]
+    journal.event(now, "learned", {"files": files, "readings": found.added})
+    # Reports take the checkpoint's time for the last moment at which the service ran.
+    journal.checkpoint(journal.history.checkpoint_time() or now, saved.model_dump_json(), saved.replay_from)
+    journal.commit(durable=True)
+
+
+def _check_size(files: Sequence[Path]) -> None:
+    advice = "export a shorter time, fewer tags or fewer samples, or learn the files one by one"
+    for file in files:
+        if not file.is_file():
+            raise UsageError(f"{file}: {'is not a file' if file.exists() else 'there is no such file'}")
+    if (size := sum(file.stat().st_size for file in files)) > MOST_BYTES:
+        raise UsageError(f"{size:,} bytes are over the limit of {MOST_BYTES:,}; {advice}")
+    lines = 0
+    for file in files:
+        with file.open("rb") as stream:
+            if stream.peek(20).startswith(NOT_TEXT):
+                raise UsageError(f"{file}: is a workbook, an archive or the like; save it as CSV")
+            while block := stream.read(LONGEST_LINE):
+                ends = block.count(b"\n") or block.count(b"\r")
+                if not ends and len(block) == LONGEST_LINE:
+                    raise UsageError(f"{file}: has a line of over {LONGEST_LINE:,} bytes; is it CSV?")
+                if (lines := lines + ends) > MOST_LINES:
+                    raise UsageError(f"{file}: is over the limit of {MOST_LINES:,} lines in all; {advice}")
+
+
+def _read(file: Path, tags: LoopTags, encoding: str | None) -> Table:
+    with file.open("rb") as stream:
+        found, assumed = stream_encoding(stream.read(1_000_000))
+    if encoding:
+        try:
+            "".encode(encoding)
+        except (LookupError, ValueError):
+            raise UsageError(f"--encoding: {encoding!r} is unknown; give one like cp1251 or gbk") from None
+        found, assumed = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding, None
+    note = assumed and f"{assumed}, or give --encoding"
+    with in_file(str(file)), file.open(encoding=found, errors="replace") as lines:
+        try:
+            table = read_table(str(file), lines, tags.is_wanted, tags.options.time_column)
+        except (UsageError, UnicodeError) as error:
+            raise UsageError(f"{error}; {note}" if note else str(error)) from None
+    table.notes += filter(None, [note])
+    return table
+
+
+async def read_info(broker: Broker, topic: str) -> PlantInfo:
+    """The plant's retained info. It publishes nothing."""
+    heard: list[Incoming] = []
+    async with connect(broker) as session:
+        await session.subscribe(topic, heard.append)
+        await session.sync()
+    if not heard or not heard[-1].payload:
+        raise RunError(f"{broker} holds no {topic}; is the plant running, and may this user read that topic?")
+    try:
+        return decode(PlantInfo, heard[-1].payload)
+    except BadPayloadError as error:
+        raise RunError(f"{topic} cannot be read: {error}") from None
