@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jmespath
 from jmespath.exceptions import JMESPathError
 
-from rto_service.links.formats.plain import LONGEST_TEXT, MOST_SAMPLES, Payload
+from rto_service.links.formats import MOST_SAMPLES
+from rto_service.links.formats.plain import LONGEST_TEXT, Payload
 from rto_service.links.formats.text import FIRST_DATE, NUMBER, NoReadingError, read_number, read_time
 from rto_service.protocol import MAX_PAYLOAD, BadPayloadError, parse_json
 

@@ -15,6 +15,7 @@ from rto_service.config.broker import BrokerConfig
 from rto_service.config.encoding import UNREADABLE, decode_checked
 from rto_service.config.loop import LoopConfig
 from rto_service.config.section import KeyedError, Level, Section, Topic
+from rto_service.config.sparkplug import SparkplugConfig
 from rto_service.errors import UsageError
 from rto_service.protocol import PLANT_PREFIX, RTO_PREFIX
 
@@ -54,6 +55,7 @@ class Config(Section):
     http: HttpConfig | None = None
     history: HistoryConfig = HistoryConfig()
     topics: PrefixesConfig = PrefixesConfig()
+    sparkplug: SparkplugConfig = SparkplugConfig()
     loops: dict[Level, LoopConfig] = Field(default={}, max_length=MAX_LOOPS)
 
     @model_validator(mode="after")

@@ -1,14 +1,17 @@
 """One [loops.NAME] table."""
 
+import contextlib
 import math
 import os
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Flag, KeyedError, Level, Seconds, Section, Topic
+from rto_service.config.sparkplug import Address, OnMetric
 from rto_service.config.tags import (
     Heartbeat,
     Measurement,
@@ -42,10 +45,10 @@ from rto_service.protocol import InFlight, PlantInfo, PlantTopics
 MAX_MEASUREMENTS = 500
 MAX_CONDITIONS = 100
 TAGS_ONLY = ("measurements", "settle", "average", "setpoints")
-TAGS_ONLY_PER_VARIABLE = ("topic", "payload", "readback", "refresh", "scale", "offset")
+TAGS_ONLY_PER_VARIABLE = ("topic", "payload", "sparkplug", "readback", "refresh", "scale", "offset")
 
 
-class VariableConfig(Section):
+class VariableConfig(OnMetric):
     """What is left out here may come from the plant's `info`."""
 
     low: Number | None = None
@@ -62,8 +65,23 @@ class VariableConfig(Section):
     payload: ValuePayload | None = None
     readback: Readback | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _own_readback(cls, table: Any) -> Any:
+        """A metric is its own readback, and another one is on the same device unless it says otherwise."""
+        if not isinstance(table, dict) or not isinstance(readback := table.get("readback", {}), dict):
+            return table
+        own = {key: table[key] for key in ("sparkplug", "metric") if key in table}
+        if len(own) < 2 or readback.keys() & {"topic", "sparkplug"}:
+            return table
+        with contextlib.suppress(ValueError):  # a fault in these keys is reported once, for the variable
+            OnMetric(**own)
+            return table | {"readback": own | readback}
+        return table
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self.check_metric("topic", "payload")
         for below, above in (("low", "high"), ("start", "high")):
             _check_order(self, below, above)
         if self.start is not None and self.low is not None and self.start < self.low:
@@ -74,11 +92,20 @@ class VariableConfig(Section):
             self.variable(low=self.low, high=self.high, max_step=self.max_step)
         return self
 
-    def variable(self, **info: Any) -> Variable:
-        """With this table's grid. Raises ValueError if it could not move."""
+    def variable(self, *, whole: bool = False, **info: Any) -> Variable:
+        """With this table's grid, and if `whole`, whole numbers on the wire. ValueError if it cannot move."""
         variable = Variable(**info, decimals=self.decimals, resolution=self.resolution, offset=self.offset)
+        if whole:
+            one = Fraction(exact(abs(self.scale)))
+            steps = Fraction(variable.grid.step) / one if variable.grid else Fraction(1)
+            variable.resolution = float(one * steps.numerator)  # the least common multiple
         variable.check_steps()
         return variable
+
+    @property
+    def command(self) -> str | None:
+        """The topic and the metric that a Sparkplug variable is written to."""
+        return self.sparkplug and f"{Address.of(self.sparkplug).topic('CMD')} {self.metric}"
 
     def on_the_wire(self, setpoint: float) -> str:
         """Never with an exponent or as -0, which some controllers cannot read."""
@@ -176,9 +203,9 @@ class LoopConfig(Section):
 
     @cached_property
     def tags(self) -> dict[str, Tag]:
-        """Everything that is read from a topic, by name."""
+        """Everything that is read from the broker, by name."""
         every = {**self.measurements, **self.readbacks, **self.disturbances, **self.parameters}
-        return {name: tag for name, tag in every.items() if tag.topic}
+        return {name: tag for name, tag in every.items() if tag.place}
 
     @cached_property
     def templates(self) -> list[Template]:
@@ -186,10 +213,26 @@ class LoopConfig(Section):
         own = [Template.of_one(each.topic, each.payload, name) for name, each in variables if each.topic]
         if self.setpoints is None:
             return own
-        return [
-            Template.of_several(self.setpoints, [name for name, each in variables if not each.topic]),
-            *own,
-        ]
+        others = [name for name, each in variables if not (each.topic or each.sparkplug)]
+        return [Template.of_several(self.setpoints, others), *own]
+
+    @cached_property
+    def written_together(self) -> list[list[str]]:
+        """The variables of each message that writes setpoints."""
+        devices: dict[str, list[str]] = {}
+        for name, each in self.variables.items():
+            if each.sparkplug:
+                devices.setdefault(each.sparkplug, []).append(name)
+        return [each.names for each in self.templates] + list(devices.values())
+
+    @property
+    def uses_sparkplug(self) -> bool:
+        tables = (*self.tags.values(), *self.variables.values(), self.heartbeat)
+        return any(each and each.sparkplug for each in tables)
+
+    @property
+    def _commands(self) -> list[str]:
+        return [each.command for each in self.variables.values() if each.command]
 
     @cached_property
     def enable_formula(self) -> Formula | None:
@@ -210,14 +253,15 @@ class LoopConfig(Section):
     def move_topics(self, prefix: str) -> list[str]:
         if self.link == "query":
             return [self.plant_topics(prefix).query]
-        return sorted({template.topic for template in self.templates})
+        return sorted({template.topic for template in self.templates}.union(self._commands))
 
     def drives(self, prefix: str) -> list[str]:
         """What no other loop may write. Templates count, since a gateway has one topic for many tags."""
         if self.link == "query" or self.advisory:
             return [] if self.advisory else self.move_topics(prefix)
         writers = [each for each in (self.setpoints, *self.variables.values()) if each and each.topic]
-        return sorted(f"{each.topic} {''.join((each.payload or '').split())}".strip() for each in writers)
+        plain = [f"{each.topic} {''.join((each.payload or '').split())}".strip() for each in writers]
+        return sorted(plain + self._commands)
 
     def usable_part(self, info: PlantInfo) -> PlantInfo:
         """A tags loop can move and measure only what it has topics for, one move at a time."""
@@ -245,6 +289,7 @@ class LoopConfig(Section):
         if self.link == "tags":
             self._check_tags_link()
             self._check_templates()
+            self._check_metrics()
         else:
             self._check_query_link()
         self._check_formulas()
@@ -276,7 +321,8 @@ class LoopConfig(Section):
             if not getattr(self, key):
                 raise KeyedError(key, 'is required with link = "tags"')
         for name, variable in self.variables.items():
-            for key in ("low", "high") if self.setpoints or self.advisory else ("low", "high", "topic"):
+            needs_topic = not (self.setpoints or self.advisory or variable.sparkplug)
+            for key in ("low", "high", "topic") if needs_topic else ("low", "high"):
                 if getattr(variable, key) is None:
                     raise KeyedError(f"variables.{name}.{key}", 'is required with link = "tags"')
             if self.advisory and variable.readback is None and variable.low != variable.high:
@@ -298,6 +344,8 @@ class LoopConfig(Section):
     def _check_templates(self) -> None:
         writers: dict[tuple[str, str | None], str] = {}
         for name, variable in self.variables.items():
+            if variable.sparkplug:
+                continue
             if variable.topic is None:
                 if self.setpoints and (variable.payload or name not in self.templates[0].names):
                     key = f"variables.{name}.payload" if variable.payload else "setpoints.payload"
@@ -329,6 +377,13 @@ class LoopConfig(Section):
                     )
         if self.heartbeat and (self.heartbeat.topic, None) in writers:
             raise KeyedError("heartbeat.topic", "a setpoint is written to this topic")
+
+    def _check_metrics(self) -> None:
+        writers: dict[str, str] = {}
+        tables = {f"variables.{name}": each for name, each in self.variables.items()}
+        for key, table in {**tables, "heartbeat": self.heartbeat}.items():
+            if table and table.sparkplug and (first := writers.setdefault(table.metric_in_words, key)) != key:
+                raise KeyedError(f"{key}.metric", f"{first} writes the same metric")
 
     def _check_formulas(self) -> None:
         """On the query link, any other name is one of the reply's outputs."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from rto_service.config.file import Config
 from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.sparkplug import NAMESPACE
 from rto_service.config.tags import ONE_OF_A_BATCH
 from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
 from rto_service.problem.formula import Formula
@@ -20,11 +21,12 @@ def summarize(config: Config) -> Iterator[str]:
         yield f"Loop {name}: {loop.goal or 'optimize'} {target}, with {loop.algorithm}"
         for key, variable in loop.variables.items():
             topics = [each.topic for each in loop.templates if key in each.names]
+            topics += [variable.metric_in_words] if variable.sparkplug else []
             yield f"  variable {key}: {_variable(variable, topics)}"
         for kind, tags in (("measurement", loop.measurements), ("disturbance", loop.disturbances)):
             yield from (f"  {kind} {key}: {tag.source}" for key, tag in tags.items())
         for key, parameter in loop.parameters.items():
-            yield f"  parameter {key}: {parameter.source if parameter.topic else parameter.value}"
+            yield f"  parameter {key}: {parameter.source if parameter.place else parameter.value}"
         for key, limit in loop.limits.items():
             given = limit.model_dump(exclude_none=True)
             yield f"  limit {key}: {', '.join(f'{edge} {value}' for edge, value in given.items())}"
@@ -45,6 +47,7 @@ def _variable(variable: VariableConfig, topics: list[str]) -> str:
 
 def faults(loop: LoopConfig) -> Iterator[str]:
     """What is accepted, but can hardly work as it was meant. The service logs these too."""
+    yield from _sparkplug_faults(loop)
     example = {name: each.on_the_wire(_typical(each)) for name, each in loop.variables.items()}
     for template in loop.templates:
         text = template.filled(example)
@@ -76,6 +79,15 @@ def faults(loop: LoopConfig) -> Iterator[str]:
         yield f'`model` is not used by {loop.algorithm}; set algorithm = "{PLANT_MODEL}"'
     if loop.on_override == "pause" and not loop.readbacks:
         yield 'on_override = "pause" cannot see an override, since no variable has a readback'
+
+
+def _sparkplug_faults(loop: LoopConfig) -> Iterator[str]:
+    topics = [(name, each.topic or "") for name, each in loop.variables.items()]
+    for name, topic in topics + [(name, tag.topic) for name, tag in loop.tags.items()]:
+        if topic.startswith(f"{NAMESPACE}/"):
+            yield f"{name} is on a Sparkplug topic; give `sparkplug` and `metric` in place of `topic`"
+    if not loop.settle and any(tag.by_exception and not tag.window for tag in loop.measurements.values()):
+        yield "a silent metric counts as steady, so set `settle`, above the edge node's scan period"
 
 
 def _advice(loop: LoopConfig) -> Iterator[str]:

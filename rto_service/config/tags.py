@@ -1,6 +1,7 @@
 """How a number is read from a topic, and how a setpoint is written to one."""
 
 import json
+import math
 import re
 import warnings
 from collections.abc import Collection, Mapping
@@ -11,7 +12,8 @@ from jmespath.exceptions import JMESPathError
 from jmespath.functions import Functions
 from pydantic import AfterValidator, Field, model_validator
 
-from rto_service.config.section import Flag, Seconds, Section, Topic
+from rto_service.config.section import Flag, KeyedError, Seconds, Section, Topic
+from rto_service.config.sparkplug import OnMetric
 from rto_service.names import unknown
 from rto_service.problem.variables import Number, Unit, exact
 
@@ -84,7 +86,26 @@ class OnTopic(Section):
         return {"topic": given} if isinstance(given, str) else given
 
 
-class Tag(OnTopic):
+class OnTopicOrMetric(OnTopic, OnMetric):
+    topic: Topic = ""
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        self.check_metric("topic", "path", "pattern", "good", "timestamp", "payload")
+        if not self.place:
+            self._without_a_place()
+        return self
+
+    def _without_a_place(self) -> None:
+        raise KeyedError("topic", "is required, or else `sparkplug` and `metric`")
+
+    @property
+    def place(self) -> str:
+        """The topic or the metric, in words."""
+        return self.metric_in_words if self.sparkplug else self.topic
+
+
+class Tag(OnTopicOrMetric):
     path: JmesPath | None = None
     pattern: Annotated[str, Field(max_length=2000), AfterValidator(_pattern)] | None = None
     good: JmesPath | None = None
@@ -100,7 +121,17 @@ class Tag(OnTopic):
     @property
     def source(self) -> str:
         """Where the number comes from, in words."""
-        return f"{self.topic} at {self.path or self.pattern}" if self.path or self.pattern else self.topic
+        return f"{self.topic} at {self.path or self.pattern}" if self.path or self.pattern else self.place
+
+    @property
+    def by_exception(self) -> bool:
+        """Its sender reports every change and its own absence, so a silent tag has kept its value."""
+        return self.sparkplug is not None
+
+    @property
+    def lifetime(self) -> float | None:
+        """The seconds that a value stays valid, if it is sent only on change."""
+        return math.inf if self.valid_for is None and self.by_exception else self.valid_for
 
     def in_users_units(self, number: float) -> float:
         if (self.scale, self.offset) == (1, 0):
@@ -116,7 +147,6 @@ class Measurement(Tag):
 class Parameter(Measurement):
     """From a topic, or a `value`, or both: the value then serves until a message comes."""
 
-    topic: Topic = ""
     value: Number | None = None
 
     @model_validator(mode="before")
@@ -124,11 +154,9 @@ class Parameter(Measurement):
     def _bare_value(cls, given: Any) -> Any:
         return {"value": given} if type(given) in (int, float) else given
 
-    @model_validator(mode="after")
-    def _has_a_source(self) -> Self:
-        if not self.topic and self.value is None:
+    def _without_a_place(self) -> None:
+        if self.value is None:
             raise ValueError("needs a topic or a value")
-        return self
 
 
 class Readback(Tag):
@@ -140,7 +168,7 @@ class Setpoints(OnTopic):
     payload: Payload | None = None  # default: a JSON object
 
 
-class Heartbeat(OnTopic):
+class Heartbeat(OnTopicOrMetric):
     every: Period = 5.0
     payload: ValuePayload = "{value}"
 

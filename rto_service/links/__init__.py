@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Protocol
 
+from rto_service.config.sparkplug import SparkplugConfig
 from rto_service.links.formats import Format, Formats, Input
 from rto_service.links.formats.plain import PlainFormat
 from rto_service.links.formats.query import QueryFormat
@@ -46,9 +47,17 @@ class Link(Protocol):
     def next_poll(self, now: float) -> float: ...
 
 
-def make_link(loop: Loop, topics: PlantTopics) -> tuple[Link, Format]:
-    config = loop.config
-    if config.link == "tags":
-        return TagsLink(loop), PlainFormat(config)
-    queries = QueryFormat(topics, config.timeout, needs_value=config.objective is None)
-    return QueryLink(loop, topics), Formats(queries, PlainFormat(config)) if config.tags else queries
+def make_link(
+    loop: Loop, topics: PlantTopics, sparkplug: SparkplugConfig | None = None
+) -> tuple[Link, Format]:
+    config, formats = loop.config, list[Format]()
+    if config.link == "query":
+        formats.append(QueryFormat(topics, config.timeout, needs_value=config.objective is None))
+    if config.tags or config.heartbeat:
+        formats.append(PlainFormat(config))
+    if config.uses_sparkplug:
+        from rto_service.links.formats.sparkplug.host import SparkplugFormat  # it loads protobuf
+
+        formats.append(SparkplugFormat(config, sparkplug or SparkplugConfig()))
+    link = TagsLink(loop) if config.link == "tags" else QueryLink(loop, topics)
+    return link, formats[0] if len(formats) == 1 else Formats(formats, config.written_together)

@@ -37,10 +37,10 @@ class ConditionSignal(MeasuredSignal):
         return super().take(sample, now)
 
     def stale_at(self) -> float:
-        return math.inf if self._is_parameter and self.tag.valid_for is None else super().stale_at()
+        return math.inf if self._is_parameter and self.tag.lifetime is None else super().stale_at()
 
     def quiet_at(self) -> float:
-        return -math.inf if self.tag.valid_for is not None else math.inf  # a step restarts the hold instead
+        return -math.inf if self.tag.lifetime is not None else math.inf  # a step restarts the hold instead
 
     def _use(self, value: float, taken: float) -> None:
         if self._since_step:
@@ -50,10 +50,10 @@ class ConditionSignal(MeasuredSignal):
                 self.stepped, self._renewed = max(taken, self.stepped), -math.inf
                 self._since_step.clear()
             # A sender that publishes on change shows only its steps, which are no measure of its noise.
-            if self.tag.valid_for is None or taken - self.time < self._settle / 4:
+            if self.tag.lifetime is None or taken - self.time < self._settle / 4:
                 self._differences.append(change)
         self._since_step.append((taken, value))
-        if not 0 <= taken - self._renewed < self._smoothing or self.tag.valid_for is not None:
+        if not 0 <= taken - self._renewed < self._smoothing or self.tag.lifetime is not None:
             recent = [each for time, each in self._since_step if time >= taken - self._smoothing]
             self.level, self._renewed = statistics.mean(recent) if self._smoothing else value, taken
         super()._use(value, taken)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Collection
 
 from rto_service.config.loop import LoopConfig
-from rto_service.config.tags import Template
-from rto_service.links.formats import Write
 
 HIGHEST_COUNT = 32_767  # fits a controller's 16-bit integer
 
@@ -25,12 +23,12 @@ class PeriodicWrites:
         """The variables whose setpoints are due again."""
         return [name for name, due in self._refreshes.items() if due <= now]
 
-    def heartbeat(self, now: float) -> list[Write]:
+    def heartbeat(self, now: float) -> int | None:
+        """The count, if one is due."""
         if self._heartbeat is None or now < self._next_beat:
-            return []
+            return None
         self._next_beat, self._count = now + self._heartbeat.every, self._count % HIGHEST_COUNT + 1
-        template = Template.of_one(self._heartbeat.topic, self._heartbeat.payload, "count")
-        return [(template.topic, template.filled({"count": str(self._count)}).encode())]
+        return self._count
 
     def next_write(self, now: float) -> float:
         """One that is overdue is being held back, and waits for an event."""

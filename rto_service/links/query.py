@@ -22,7 +22,10 @@ class QueryLink:
         self.signals = Signals(loop, {})
         self._loop, self._open, self._timeout = loop, loop.open_moves, loop.config.timeout
         self._plant = plant
-        self._has_conditions = bool(loop.config.disturbances or loop.config.parameters or loop.config.enable)
+        config = loop.config
+        self._has_conditions = bool(
+            config.disturbances or config.parameters or config.enable or config.heartbeat
+        )
         self._ended: OrderedDict[str, Cause] = OrderedDict()  # with what a further reply would be
 
     def connected(self, now: float) -> None:
@@ -55,6 +58,9 @@ class QueryLink:
                 return events + [
                     self.abandon(move, f"not waited for: {disabled[0]}") for move in self._open.values()
                 ]
+        if outage := self.signals.availability.outage:
+            events += [self.abandon(move, f"not waited for: {outage}") for move in self._open.values()]
+            return events
         for answer in inputs:
             if isinstance(answer, Answer):
                 move = self._open.get(answer.id)

@@ -31,7 +31,7 @@ class ReadbackSignal(Signal):
         super().__init__(name, tag, loop.config.timeout, loop.units)
         self.contradiction: Contradiction | None = None
         self.periodic = False  # it has repeated itself unasked, so silence means that it has gone
-        self.on_change = tag.on_change
+        self.on_change = tag.on_change or tag.by_exception
         self.tolerance = (
             _default_tolerance(loop.config.variables[name]) if tag.tolerance is None else tag.tolerance
         )
@@ -49,7 +49,7 @@ class ReadbackSignal(Signal):
         return math.inf if variable is None else variable.max_step or (variable.high - variable.low) / 10
 
     def stale_at(self) -> float:
-        return super().stale_at() if self.periodic or self.tag.valid_for is not None else math.inf
+        return super().stale_at() if self.periodic or self.tag.lifetime is not None else math.inf
 
     def written(self, *, changed: bool) -> None:
         """A setpoint has gone out. With `changed`, it is a new move's and not a refresh."""
@@ -79,6 +79,8 @@ class ReadbackSignal(Signal):
 
     def review(self, now: float) -> None:
         """Begins, extends or ends a contradiction."""
+        if now >= self.at_rest_at():
+            self._same = REPEATS_AT_REST
         if (value := self.value) is None:
             self.contradiction = None if self.has_spoken and not self.contradiction else self._restarted(now)
         elif not self._contradicts(value):
@@ -87,6 +89,11 @@ class ReadbackSignal(Signal):
             run.low, run.high = min(run.low, value), max(run.high, value)
         else:
             self.contradiction = Contradiction(now, value, value)
+
+    def at_rest_at(self) -> float:
+        """By exception, a readback that was rounded or clamped shows by its silence that it has stopped."""
+        resting = self.tag.by_exception and self.value is not None and self._same < REPEATS_AT_REST
+        return self.time + self._patience / 2 if resting else math.inf
 
     def confirmed_at(self) -> float:
         if self.contradiction is None or self.value is None:
@@ -108,7 +115,7 @@ class ReadbackSignal(Signal):
         if self.contradiction and self.value is not None and self._has_setpoint:
             ours = "the last setpoint" if position.put_there or self._loop.observations.count else "start"
             return (
-                f"the readback of {name} on {self.tag.topic} says {self.value:g}, but {ours} is "
+                f"the readback of {name} on {self.tag.place} says {self.value:g}, but {ours} is "
                 f"{position.setpoint[name]:g}; nothing is written until it comes back, or stays for "
                 f"{self._loop.config.timeout:g} s"
             )
@@ -121,7 +128,7 @@ class ReadbackSignal(Signal):
             if self.retained is not None and position.covers(name, self.retained, self.tolerance):
                 return None
         why = self.fault(now) or "it must first last for a moment"
-        return f"waiting for the readback of {name} on {self.tag.topic}: {why}"
+        return f"waiting for the readback of {name} on {self.tag.place}: {why}"
 
     def warnings(self) -> Iterator[str]:
         place, count = self._reversions

@@ -16,6 +16,7 @@ from rto_service.loop.moves import Cause
 
 BAD_SPELL = 2.0  # seconds of bad values, at least, before a tag's earlier readings are stale
 FEWEST = 5  # readings
+SHORTEST_SILENCE = 1.0  # seconds that show a steady state, where neither `settle` nor `window` is given
 BINS = 50  # a fast sender's readings are averaged in this many bins a window, to bound the work
 
 
@@ -52,7 +53,8 @@ class MeasuredSignal(Signal):
     def __init__(self, name: str, tag: Measurement, config: LoopConfig, units: dict[str, str]) -> None:
         super().__init__(name, tag, config.timeout, units)
         self._tolerance = tag.steady
-        self._valid_for = tag.valid_for
+        self._lifetime = tag.lifetime
+        self._intervals: deque[float] = deque(maxlen=FEWEST)  # between samples with no move between them
         self._window = config.settle / 4 if tag.window is None else tag.window
         self._average = config.average
         self.on_sample: Callable[[float, float], None] | None = None  # the time and value of each good one
@@ -60,11 +62,24 @@ class MeasuredSignal(Signal):
 
     def restart(self, moved: float, settled: float) -> None:
         """Only samples taken from the time `settled` on will be averaged."""
-        self._moved, self._settled = moved, settled
+        self._moved, self._settled, self._follows_a_sample = moved, settled, False
+        if moved - self.time >= self._longest_pause():
+            self._intervals.clear()  # it does fall silent
         self._fresh: deque[float] = deque(maxlen=self._average)
         self._trend = Trend(self._window, self._average)
 
+    def note_move(self) -> None:
+        super().note_move()
+        self._follows_a_sample = False
+
+    def _longest_pause(self) -> float:
+        """Between two scans of a signal that is noisy enough to be sent at each."""
+        return 2 * statistics.median(self._intervals or [0.0])
+
     def _use(self, value: float, taken: float) -> None:
+        if self.tag.by_exception and self._follows_a_sample and self.time < taken:
+            self._intervals.append(taken - self.time)
+        self._follows_a_sample = True
         super()._use(value, taken)
         if self.on_sample:
             self.on_sample(taken, value)
@@ -75,14 +90,18 @@ class MeasuredSignal(Signal):
 
     def result(self, now: float) -> float | tuple[Cause, str]:
         """The value to use, or why there is none yet."""
-        if self._valid_for is not None and self.value is not None:
-            if now - self.time > self._valid_for:
-                return Cause.MISSING, f"is stale: nothing came for {self._valid_for:g} s"
+        if self._lifetime is not None and self.value is not None:
+            if now - self.time > self._lifetime:
+                return Cause.MISSING, f"is stale: nothing came for {self._lifetime:g} s"
+            if now >= self._frozen_at():
+                return Cause.MISSING, f"has gone bad: {self.fault(now)}"
             if now >= self.quiet_at():
                 return self.value
         if self.value is None and self._fresh and now - self.time > max(self._window, BAD_SPELL):
             return Cause.MISSING, f"has gone bad: {self.trouble}"
-        if len(self._fresh) < self._average:
+        # By exception, fewer samples mean fewer changes. So at the last moment those that came will do.
+        enough = self.tag.by_exception and self._fresh and now >= self._settled + self._patience
+        if len(self._fresh) < self._average and not enough:
             return Cause.MISSING, f"has {len(self._fresh)} of {self._average} fresh readings: {self.trouble}"
         if self._tolerance is not None:
             change = self._trend.change()
@@ -97,6 +116,9 @@ class MeasuredSignal(Signal):
 
     def quiet_at(self) -> float:
         """When a sender that publishes on change will have been silent long enough to be steady."""
-        if self._valid_for is None:
+        if self._lifetime is None:
             return math.inf
-        return max(self.time, self._moved) + self.delay + min(self._window, self._valid_for / 2)
+        silence = self._window
+        if self.tag.by_exception:
+            silence = min(max(silence or SHORTEST_SILENCE, self._longest_pause()), self._patience)
+        return max(self.time, self._moved) + self.delay + min(silence, self._lifetime / 2)

@@ -50,6 +50,8 @@ class Signal:
             self.has_spoken = True
             return None
         value, fault = self._checked(sample)
+        if sample.present:
+            self._clock, sample = SenderClock(self._patience), sample._replace(time=None)
         if sample.quality is Quality.RETAINED and value is not None:
             self._take_retained(value, sample, now)
             return None
@@ -77,16 +79,21 @@ class Signal:
         """Why the value cannot be trusted now."""
         if self.value is None:
             return self.trouble
+        if now >= self._frozen_at():
+            return self._frozen(self.value)
         if now >= self.stale_at():
             hint = "; if it is sent only on change, set valid_for" * (self.tag.valid_for is None)
             return f"it is stale: {self.trouble} for {self.stale_at() - self.time:.3g} s{hint}"
         return None
 
     def stale_at(self) -> float:
-        return self.time + (self._patience + self.delay if self.tag.valid_for is None else self.tag.valid_for)
+        lifetime = self._patience + self.delay if self.tag.lifetime is None else self.tag.lifetime
+        return min(self.time + lifetime if lifetime < math.inf else math.inf, self._frozen_at())
 
     def is_silent(self, now: float) -> bool:
-        return now - self.heard >= self._patience
+        """By exception, a tag that has gone bad goes on saying so."""
+        has_worked = self.tag.by_exception and self._last_good is not None
+        return now - self.heard >= self._patience and not has_worked
 
     def note_move(self) -> None:
         """The setpoints have changed."""
@@ -153,5 +160,16 @@ class Signal:
         self._repeats += 1
         if self.tag.frozen_after is None or now - self._changed < self.tag.frozen_after:
             return False
-        self._lose(f"it is frozen: it has stayed at {value:g} for frozen_after = {self.tag.frozen_after:g} s")
+        self._lose(self._frozen(value))
         return True
+
+    def _frozen_at(self) -> float:
+        """By exception, silence is a repeat."""
+        return (
+            self._changed + self.tag.frozen_after
+            if self.tag.by_exception and self.tag.frozen_after
+            else math.inf
+        )
+
+    def _frozen(self, value: float) -> str:
+        return f"it is frozen: it has stayed at {value:g} for frozen_after = {self.tag.frozen_after:g} s"

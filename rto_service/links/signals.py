@@ -9,7 +9,7 @@ from rto_service.links.formats import Input, Sample
 from rto_service.links.settling import MeasuredSignal
 from rto_service.links.signal import Signal
 from rto_service.loop.loop import Loop
-from rto_service.loop.moves import Situation
+from rto_service.loop.moves import Availability, Situation
 from rto_service.loop.spec import Spec
 from rto_service.problem.variables import Point
 
@@ -38,8 +38,9 @@ class Signals:
         parameters = {
             name: ConditionSignal(name, tag, config, units)
             for name, tag in config.parameters.items()
-            if tag.topic
+            if tag.place
         }
+        self.availability = Availability()
         self._loop = loop
         self._conditions = self.disturbances | parameters
         self._outputs: dict[str, Signal] = {**self.measurements, **self._conditions}
@@ -59,7 +60,7 @@ class Signals:
                 spec,
                 trusted,
                 averaged | self.disturbances,
-                [each for each in averaged.values() if each.tag.valid_for is not None],
+                [each for each in averaged.values() if each.tag.lifetime is not None],
                 [
                     each
                     for name, each in self.every.items()
@@ -74,6 +75,8 @@ class Signals:
         for sample in inputs:
             if isinstance(sample, Sample):
                 batches.setdefault(sample.name, []).append(sample)
+            elif isinstance(sample, Availability):
+                self.availability = sample
         for index in range(max(map(len, batches.values()), default=0)):
             taken = {
                 name: self.every[name].take(batch[index], now)
@@ -117,6 +120,7 @@ class Signals:
         disabled, switched_off = self.disabled(now) or (None, False)
         return Situation(
             time=now,
+            availability=self.availability,
             conditions=self.conditions(now),
             stepped=max((each.stepped for each in self._conditions.values()), default=-math.inf),
             disabled=disabled,
@@ -133,7 +137,7 @@ class Signals:
         return min((time for time in times if time > now), default=math.inf)
 
     def _note_warnings(self, signal: Signal) -> None:
-        if texts := [f"{signal.name} on {signal.tag.topic} {text}" for text in signal.warnings()]:
+        if texts := [f"{signal.name} on {signal.tag.place} {text}" for text in signal.warnings()]:
             self._warnings[signal.name] = texts
         else:
             self._warnings.pop(signal.name, None)
@@ -149,4 +153,4 @@ class Signals:
 
     def _describe(self, name: str, now: float) -> str:
         signal = self._outputs[name]
-        return f"{name} on {signal.tag.topic} has no good value: {signal.fault(now)}"
+        return f"{name} on {signal.tag.place} has no good value: {signal.fault(now)}"

@@ -147,6 +147,7 @@ class TagsLink:
         times += [each.confirmed_at() for each in self._readbacks.values()]
         if self._loop.open_moves:
             times += [self._settled, *(signal.quiet_at() for signal in self.signals.uses.on_change)]
+            times += [each.at_rest_at() for each in self._readbacks.values()]
         deadline = min(self._deadline, self._echo_deadline) if self._loop.open_moves else math.inf
         return min([time for time in times if time > now] + [deadline])
 
@@ -161,14 +162,15 @@ class TagsLink:
     def _advance(self, interruption: str | None, now: float) -> list[Event]:
         if (move := self._move) is None:
             return []
-        if interruption:
+        availability = self.signals.availability
+        if interruption := availability.outage or interruption:
             return [replace(self.abandon(move, f"not waited for: {interruption}"), interrupted=True)]
         self._follow(move, now)
         if now >= self._echo_deadline:
             self._echo_deadline = math.inf
             if unknown := [name for name in move.x if name in self._unechoed and self._echoes[name] is None]:
                 return [Unechoed(move, unknown)]
-        if now < min(self._settled, self._deadline):
+        if now < min(math.inf if availability.catching_up else self._settled, self._deadline):
             return []
         outcome = self._read(move, self._applied, now) if self._applied else self._not_applied(move)
         if isinstance(outcome, Failed):
@@ -216,7 +218,7 @@ class TagsLink:
                         f"it says {readback.value:g}; is the controller in remote mode, and may this user "
                         "write the setpoint's topic? If the controller rounds, set `resolution`"
                     )
-                why = f"the readback of {name} on {readback.tag.topic} did not reach {move.x[name]:g}"
+                why = f"the readback of {name} on {readback.tag.place} did not reach {move.x[name]:g}"
                 return Failed(move, Cause.READBACK, f"{why} {waited}: {found}")
         topics = dict.fromkeys(
             each.topic for each in self._config.templates if self._unechoed.intersection(each.names)
@@ -247,7 +249,7 @@ class TagsLink:
             elif now < self._deadline:
                 return None
             else:
-                lacking.append((result[0], f"{name} on {signal.tag.topic} {result[1]}"))
+                lacking.append((result[0], f"{name} on {signal.tag.place} {result[1]}"))
         if lacking:
             cause = lacking[0][0]
             why = "; ".join([text for _, text in lacking[:5]] + [ACL_HINT] * (cause is Cause.MISSING))

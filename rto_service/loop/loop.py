@@ -11,6 +11,7 @@ from rto_service.loop.guard import Position
 from rto_service.loop.modes import REFUSED, Alarm, Mode, next_mode
 from rto_service.loop.moves import (
     SILENCES,
+    Availability,
     Cause,
     Event,
     Failed,
@@ -101,7 +102,9 @@ class Loop:
 
     def may_refresh(self) -> bool:
         """Only a setpoint of ours is repeated, and only while nobody else may be in charge."""
-        return self.position.put_there and not self.stopped and self.interlocks.keys() <= {"history", "spec"}
+        if self.stopped or self.situation.availability.catching_up:
+            return False
+        return self.position.put_there and self.interlocks.keys() <= {"history", "spec"}
 
     def sent(self, move: Move, now: float) -> None:
         move.sent = self.retries.last_try = now
@@ -246,7 +249,8 @@ class Loop:
         full = len(self.open_moves) >= (1 if cautious else self.spec.max_in_flight)
         untrusted = self.situation.untrusted and not self.situation.silent and self.ramp is None
         unapproved = self.proposed and not self.proposed.approved
-        if idle or full or untrusted or unapproved or self.interlocks or not self.spec.variables:
+        blocked = self.interlocks or self.situation.availability.catching_up
+        if idle or full or untrusted or unapproved or blocked or not self.spec.variables:
             return False
         return self.config.advisory or not guard.misplaced(self.position, self.spec.variables)
 
@@ -382,6 +386,7 @@ class Loop:
         self._began = min(self._began, situation.time)
         starting = situation.time < self._began + FIRST_SAMPLES
         self.observations.take_conditions(situation.conditions)
+        self._take_availability(situation.availability)
         self.interlock(
             "enable", situation.disabled, State.HOLDING if situation.switched_off or not starting else None
         )
@@ -397,6 +402,12 @@ class Loop:
                 self.ramp, self.note = None, "where it was when the loop was disabled"
         if not self.open_moves and (situation.strayed or situation.overridden):
             self._relocate(situation)
+
+    def _take_availability(self, availability: Availability) -> None:
+        self.interlock("outage", availability.outage, None if availability.starting else State.HOLDING)
+        if not availability.outage and availability.whole != self.sources.whole:
+            self.sources.whole = availability.whole
+            self.take_info(None)
 
     def _relocate(self, situation: Situation) -> None:
         """Somebody has moved the plant. A readback that has not lasted may only narrow the next step."""

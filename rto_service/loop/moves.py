@@ -114,10 +114,21 @@ class Unechoed:
 
 
 @dataclass(frozen=True, slots=True)
+class Availability:
+    """What a format knows of senders that announce themselves. It holds until the next one."""
+
+    outage: str | None = None  # why the loop must hold: one of them is offline, or lacks a tag
+    starting: bool = False  # nothing has been heard of it yet
+    catching_up: bool = False  # for a moment the values may be behind, so no move begins or ends
+    whole: frozenset[str] = frozenset()  # the variables that take only whole numbers on the wire
+
+
+@dataclass(frozen=True, slots=True)
 class Situation:
     """What the live tags say now."""
 
     time: float = 0.0
+    availability: Availability = Availability()
     conditions: Point = field(default_factory=dict)
     stepped: float = -math.inf  # when a condition last did
     disabled: str | None = None  # why `enable` forbids writing

@@ -22,6 +22,7 @@ class Spec(Problem):
     algorithm: str = "dhciac-track"
     settings: dict[str, Any] = Field(default={})
     drives: list[str] = Field(default=[])  # tells one plant from another
+    whole: list[str] = Field(default=[])  # the variables that take only whole numbers on the wire
 
     @model_validator(mode="before")
     @classmethod
@@ -63,6 +64,7 @@ class ProblemSources:
         self.bounds = bounds
         self.parameters: dict[str, NewValue] = {}
         self.info = info
+        self.whole = frozenset(name for name in was.whole if name in config.variables)
         self._given: dict[str, float | None] = {}  # each parameter's value from its own source
         # After a power cut the broker may lack the info. Under the same config, the old one holds.
         with contextlib.suppress(UsageError):
@@ -73,7 +75,7 @@ class ProblemSources:
 
     def spec(self) -> Spec:
         """Raises UsageError if the sources do not make one."""
-        return merge(self._config, self.info, self.bounds, self._config.move_topics(self._prefix))
+        return merge(self._config, self.info, self.bounds, self._config.move_topics(self._prefix), self.whole)
 
     def take(self, info: PlantInfo, *, keep_starts: bool) -> None:
         """A plant may give its present point as `start`, but "back to the start" means where we began."""
@@ -98,7 +100,7 @@ class ProblemSources:
         if low > high:
             raise UsageError(f"low ({low:g}) is above high ({high:g})")
         bounds = self.bounds | {name: NewBounds(low=low, high=high, configured=self._configured(name))}
-        allowed = merge(self._config, self.info, bounds, []).variables[name]
+        allowed = merge(self._config, self.info, bounds, [], self.whole).variables[name]
         if (allowed.low, allowed.high) != (low, high):
             raise UsageError(
                 f"of that range, the plant's info allows {name} only {allowed.low:g} to {allowed.high:g}"
@@ -147,7 +149,11 @@ class ProblemSources:
 
 
 def merge(
-    config: LoopConfig, info: PlantInfo | None, bounds: dict[str, NewBounds], drives: list[str]
+    config: LoopConfig,
+    info: PlantInfo | None,
+    bounds: dict[str, NewBounds],
+    drives: list[str],
+    whole: Collection[str] = (),
 ) -> Spec:
     """The tighter bound, step or limit wins, and otherwise the config. May raise UsageError."""
     plant = config.usable_part(info or PlantInfo())
@@ -157,7 +163,7 @@ def merge(
     if len(names) > MAX_VARIABLES:
         raise UsageError(f"{len(names)} variables are over the limit of {MAX_VARIABLES}")
     spec = Spec(
-        variables={name: _variable(name, config, plant, bounds.get(name)) for name in names},
+        variables={name: _variable(name, config, plant, bounds.get(name), name in whole) for name in names},
         goal=config.goal or plant.goal or "minimize",
         objective=config.objective,
         limits={
@@ -172,13 +178,16 @@ def merge(
         algorithm=config.algorithm,
         settings=config.settings,
         drives=drives,
+        whole=sorted(whole),
     )
     if config.approval or spec.has_step_limit or spec.algorithm == PLANT_MODEL:
         spec.max_in_flight = 1
     return spec
 
 
-def _variable(name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds | None) -> Variable:
+def _variable(
+    name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds | None, whole: bool
+) -> Variable:
     ours = config.variables.get(name, VariableConfig())
     theirs = plant.variables.get(name) or VariableConfig()
     low = _tighter(max, (bounds or ours).low, theirs.low)
@@ -190,6 +199,7 @@ def _variable(name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds
         raise UsageError(f"the bounds of {name} lie outside the plant's, {theirs.low:g} to {theirs.high:g}")
     try:
         return ours.variable(
+            whole=whole,
             low=low,
             high=high,
             start=theirs.start if ours.start is None else ours.start,
@@ -197,7 +207,7 @@ def _variable(name: str, config: LoopConfig, plant: PlantInfo, bounds: NewBounds
             unit=ours.unit or theirs.unit,
         )
     except ValueError as error:
-        raise UsageError(f"{name}: {error}") from None
+        raise UsageError(f"{name}{' takes only whole numbers on the wire' * whole}: {error}") from None
 
 
 def _limit(ours: Limit, theirs: Limit) -> Limit:

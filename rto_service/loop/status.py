@@ -6,7 +6,15 @@ from rto_service.loop.modes import Mode
 from rto_service.loop.moves import Cause, Purpose
 from rto_service.protocol import Phase, State
 
-INTERLOCKS = ("history", "claim", "broker", "spec", "enable", "readback")  # the first that is set is shown
+INTERLOCKS = (
+    "history",
+    "claim",
+    "broker",
+    "spec",
+    "outage",
+    "enable",
+    "readback",
+)  # the first that is set is shown
 SHOWN_WARNINGS = 3
 
 

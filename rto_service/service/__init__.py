@@ -13,6 +13,7 @@ from rto_service.config.file import Config
 from rto_service.errors import RunError
 from rto_service.journal.format import HistoryError, separate_files
 from rto_service.journal.writer import HistoryInUseError, Journal
+from rto_service.links.requests import RequestLimit
 from rto_service.logs import Throttle
 from rto_service.protocol import State
 from rto_service.service.driver import LOOK_AGAIN, Driver
@@ -30,12 +31,14 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
     _allow_many_files()
     separate_files(data, config.loops)
     watcher, metrics = StatusWatcher(broker, config), Metrics()
+    requests = RequestLimit(config.sparkplug.rebirth_interval)
 
     async def run_loops() -> None:
         async with asyncio.TaskGroup() as loops:
             for name in config.loops:
                 loops.create_task(
-                    _run_loop(name, config, data, watcher, metrics.of(name), stop), name=f"loop {name}"
+                    _run_loop(name, config, data, watcher, requests, metrics.of(name), stop),
+                    name=f"loop {name}",
                 )
 
     async with contextlib.AsyncExitStack() as stack:
@@ -51,14 +54,20 @@ async def run_service(config: Config, broker: Broker, data: Path, stop: asyncio.
 
 
 async def _run_loop(
-    name: str, config: Config, data: Path, watcher: StatusWatcher, metrics: LoopMetrics, stop: asyncio.Event
+    name: str,
+    config: Config,
+    data: Path,
+    watcher: StatusWatcher,
+    requests: RequestLimit,
+    metrics: LoopMetrics,
+    stop: asyncio.Event,
 ) -> None:
     """Nothing that goes wrong here reaches the other loops."""
     throttle = Throttle()
     while not stop.is_set():
         try:
             with contextlib.closing(await asyncio.to_thread(Journal, data, name, config.history)) as journal:
-                await Driver(name, config, journal, metrics, watcher).run(stop)
+                await Driver(name, config, journal, metrics, watcher, requests).run(stop)
             return
         except HistoryInUseError as error:
             if throttle.admit("in use", time.monotonic()):

@@ -1,9 +1,11 @@
-"""Listens to a config's topics, and says what they carry. It publishes nothing."""
+"""Listens to a config's topics, and says what they carry. It moves nothing."""
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +13,15 @@ import numpy as np
 from rto_service.config.broker import Broker
 from rto_service.config.file import Config
 from rto_service.config.loop import LoopConfig
+from rto_service.config.sparkplug import SparkplugConfig
 from rto_service.errors import UsageError
 from rto_service.links import make_link
+from rto_service.links.formats import Input, MayRequest, Write
 from rto_service.loop.loop import Loop
+from rto_service.loop.moves import Cause, Ignored
 from rto_service.loop.observations import Checkpoint
 from rto_service.loop.spec import Spec, merge
-from rto_service.mqtt import Incoming, connect
+from rto_service.mqtt import Incoming, Session, connect
 from rto_service.mqtt.requirements import unmet_requirement
 from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Observation
@@ -26,6 +31,7 @@ from rto_service.service.user_model import ModelProcess
 from rto_service.tasks import first_of
 
 SHOWN = 120  # characters of a payload
+LISTEN_FIRST = 0.5  # seconds before a sender is asked for its values
 
 
 class Finding(NamedTuple):
@@ -39,31 +45,41 @@ class Finding(NamedTuple):
 
 
 class LoopCheck:
-    def __init__(self, name: str, config: LoopConfig, prefix: str) -> None:
+    def __init__(
+        self, name: str, config: LoopConfig, prefix: str, sparkplug: SparkplugConfig | None = None
+    ) -> None:
         self._name = name
         self._config = config
         self._plant = config.plant_topics(prefix)
         self._loop = Loop(config, prefix, Checkpoint(), iter(()))
         self._loop.take_info(None)
-        self._link, self._format = make_link(self._loop, self._plant)
+        self._link, self._format = make_link(self._loop, self._plant, sparkplug)
         self._model_finding: Finding | None = None
         self._heard: dict[str, Incoming] = {}
         self.needed = self._format.topics
-        self.topics = {
-            self._plant.info,
-            self._plant.status,
-            *(each.tag.topic for each in self._link.signals.every.values()),
-        }
+        self.topics = [self._plant.info, self._plant.status]
+        self.topics += [topic for topic in self.needed if topic != self._plant.reply or config.link == "tags"]
+        self._dropped = ""
+        self._take(self._format.poll(time.time()))
 
-    def hear(self, message: Incoming) -> None:
+    def hear(self, message: Incoming, subscription: str | None = None) -> None:
         self._heard[message.topic] = message
-        if message.topic in self._format.topics:
-            self._link.receive(
-                self._format.decode(message.topic, message.payload, message.retained), time.time()
-            )
+        if (subscription or message.topic) in self.needed:
+            self._take(self._format.decode(message.topic, message.payload, message.retained, time.time()))
+
+    def poll(self, may_request: MayRequest) -> list[Write]:
+        requests = self._format.requests(time.time(), time.time(), may_request)
+        self._take(self._format.poll(time.time()))
+        return requests
+
+    def _take(self, inputs: list[Input]) -> None:
+        self._link.receive(inputs, time.time())
+        for each in inputs:
+            if isinstance(each, Ignored) and each.cause is Cause.MALFORMED:
+                self._dropped = each.why
 
     def findings(self) -> list[Finding]:
-        found = [self._info(), *self._tags()]
+        found = [self._info(), *self._tags(), *self._senders()]
         if self._plant.status in self._heard:
             found.append(Finding(True, self._carries(self._plant.status)))
         return [each._replace(text=f"{self._name}: {each.text}") for each in found]
@@ -81,7 +97,7 @@ class LoopCheck:
     def _tags(self) -> Iterator[Finding]:
         values, signals = {}, self._link.signals.every
         for name, signal in signals.items():
-            carries = self._carries(signal.tag.topic)
+            carries = self._carries(signal.tag.topic) if signal.tag.topic else signal.tag.place
             if signal.value is not None:
                 values[name] = signal.value
                 yield Finding(True, f"{name} = {signal.value:g} ({carries})")
@@ -99,6 +115,20 @@ class LoopCheck:
             yield from self._readbacks(values)
             yield from _formulas(self._loop.spec, situation.conditions | values)
             yield from self._model(self._loop.spec.inside(values) | situation.conditions)
+
+    def _senders(self) -> Iterator[Finding]:
+        signals = self._link.signals
+        if (outage := signals.availability.outage) and all(
+            each.trouble != outage for each in signals.every.values()
+        ):
+            yield Finding(False, outage)
+        elif not outage and signals.availability.whole:
+            try:
+                merge(self._config, None, {}, [], signals.availability.whole)
+            except UsageError as error:
+                yield Finding(False, str(error))
+        if self._dropped:
+            yield Finding(True, f"a message was dropped: {self._dropped}", warns=True)
 
     def _readbacks(self, values: Point) -> Iterator[Finding]:
         for name in self._config.readbacks if not self._config.advisory else ():
@@ -164,17 +194,36 @@ def model_fault(reference: str) -> str | None:
     return None
 
 
+async def _keep_time(loops: list[LoopCheck], session: Session) -> None:
+    """A sender that shows its values only on request is asked once, however many loops use it."""
+    asked: set[str] = set()
+
+    def once(topic: str) -> float:
+        wait = math.inf if topic in asked else 0.0
+        asked.add(topic)
+        return wait
+
+    await asyncio.sleep(LISTEN_FIRST)
+    while True:
+        for write in (write for loop in loops for write in loop.poll(once)):
+            session.publish(*write)
+        await asyncio.sleep(0.1)
+
+
 async def check_connection(config: Config, broker: Broker, stop: asyncio.Event) -> list[Finding]:
     """Listens until all is well, or until `stop` is set."""
-    loops = [LoopCheck(name, loop, config.topics.plant_prefix) for name, loop in config.loops.items()]
+    loops = [
+        LoopCheck(name, loop, config.topics.plant_prefix, config.sparkplug)
+        for name, loop in config.loops.items()
+    ]
 
     spare_topic = LoopTopics.of(next(iter(config.loops)), config.topics.rto_prefix).response
     faults = [why] if (why := await unmet_requirement(broker, spare_topic)) else []
 
-    def hear(message: Incoming) -> None:
+    def hear(topic: str, message: Incoming) -> None:
         for loop in loops:
-            if message.topic in loop.topics:
-                loop.hear(message)
+            if topic in loop.topics:
+                loop.hear(message, topic)
 
     def findings() -> list[Finding]:
         of_broker = [Finding(False, why) for why in dict.fromkeys(faults)]
@@ -187,9 +236,9 @@ async def check_connection(config: Config, broker: Broker, stop: asyncio.Event) 
     async with connect(broker) as session:
         session.on_renamed = faults.append
         needed = {topic for loop in loops for topic in loop.needed}
-        for topic in {topic for loop in loops for topic in loop.topics}:
-            if not await session.subscribe_if_allowed(topic, hear) and topic in needed:
+        for topic in dict.fromkeys(topic for loop in loops for topic in loop.topics):
+            if not await session.subscribe_if_allowed(topic, partial(hear, topic)) and topic in needed:
                 faults.append(f"{broker} denies this user the topic {topic}; check the broker's ACL")
         await session.sync()
-        await first_of(until_all_is_well(), stop.wait(), session.closed())
+        await first_of(until_all_is_well(), _keep_time(loops, session), stop.wait(), session.closed())
     return findings()

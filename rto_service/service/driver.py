@@ -13,8 +13,9 @@ from rto_service.errors import RunError
 from rto_service.journal.format import HistoryError
 from rto_service.journal.writer import Journal
 from rto_service.links import make_link
-from rto_service.links.formats import Write
+from rto_service.links.formats import AtMostOnce, Write
 from rto_service.links.periodic import PeriodicWrites
+from rto_service.links.requests import RequestLimit
 from rto_service.loop.claims import CLAIMING, term_at
 from rto_service.loop.loop import Loop
 from rto_service.loop.modes import Mode
@@ -41,13 +42,19 @@ class Driver:
     """Every message and timer ends in `step`, which never waits. So the loop needs no locks."""
 
     def __init__(
-        self, name: str, config: Config, journal: Journal, metrics: LoopMetrics, watcher: StatusWatcher
+        self,
+        name: str,
+        config: Config,
+        journal: Journal,
+        metrics: LoopMetrics,
+        watcher: StatusWatcher,
+        requests: RequestLimit | None = None,
     ) -> None:
         own, prefix, instance = config.loops[name], config.topics.plant_prefix, secrets.token_hex(6)
         ids = (f"{instance}-{number}" for number in itertools.count(1))
         self._model = ModelProcess(own.model) if own.model else None
         self.loop, saved = restore(journal, lambda saved: Loop(own, prefix, saved, ids, self._model))
-        self.link, self.format = make_link(self.loop, own.plant_topics(prefix))
+        self.link, self.format = make_link(self.loop, own.plant_topics(prefix), config.sparkplug)
         me = Claimant(name, instance, frozenset(own.drives(prefix)), saved.instances)
         term = saved.term or term_at(self.loop.observations.newest_time)  # release 0.1.0 stored none
         self.ownership = Ownership(me, watcher.claims, term, time.monotonic())
@@ -55,6 +62,7 @@ class Driver:
         self.recorder = Recorder(name, self.loop, journal, metrics, saved, instance)
         self.publisher = Publisher(config, self.loop, self.ownership, self.recorder)
         self._periodic = PeriodicWrites(own)
+        self._requests = requests or RequestLimit(config.sparkplug.rebirth_interval)
         self._unechoed: asyncio.Queue[Unechoed] = asyncio.Queue()
         self._fitter = Fitter(self.loop, self.step)
         self._inbox = Inbox(self, prefix)
@@ -93,6 +101,8 @@ class Driver:
     def step(self, events: Iterable[Event] = ()) -> None:
         now, loop = self.now(), self.loop
         self._handle(events, now)
+        if inputs := self.format.poll(now):
+            self._handle(self.link.receive(inputs, now), now)
         if loop.mode is Mode.TRIPPED:
             self.abandon_moves("a hard limit was broken", sparing=Purpose.RETREAT)
         if self._session:
@@ -100,6 +110,7 @@ class Driver:
         self._keep_term()
         self._make_moves(now)
         self._repeat_writes(now)
+        self._send_requests(now)
         self._fitter.notify()
         self.publish(self.publisher.update(now))
         if now >= self._disk_retry:
@@ -110,7 +121,12 @@ class Driver:
         if loop.stopping and not loop.open_moves and loop.next_try() > now:
             self._halted.set()
         disk = self._disk_retry if self._disk_retry > now else math.inf
-        times = self.link.next_poll(now), loop.next_try(), self._periodic.next_write(now)
+        times = (
+            self.link.next_poll(now),
+            self.format.next_poll(now),
+            loop.next_try(),
+            self._periodic.next_write(now),
+        )
         self._wake_at(min(*times, self.publisher.next_update(), disk), now)
 
     def take(self, events: list[Event]) -> None:
@@ -167,11 +183,20 @@ class Driver:
     def _repeat_writes(self, now: float) -> None:
         if self.ownership.role is not Role.OWNER or self.loop.stopped or self.loop.config.advisory:
             return
-        self._send(self._periodic.heartbeat(now))
+        if count := self._periodic.heartbeat(now):
+            self._send(self.format.heartbeat(count, time.time()))
         if (names := self._periodic.refreshes(now)) and self.loop.may_refresh():
             self._send(self._setpoints_again(names))
             self._periodic.written(names, now)
             self.link.refreshed(names)
+
+    def _send_requests(self, now: float) -> None:
+        """An advisory loop asks too, since a request moves nothing. One that stands by needs no values."""
+        if self.ownership.role is Role.OWNER and not self.loop.stopped:
+            shared_time = now - self._clock_offset
+            self._send(
+                self.format.requests(now, time.time(), lambda topic: self._requests.take(topic, shared_time))
+            )
 
     def _setpoints_again(self, names: list[str]) -> list[Write]:
         """A message for several variables is written whole."""
@@ -181,8 +206,10 @@ class Driver:
 
     def _send(self, writes: list[Write]) -> None:
         if self._session and not self.ownership.has_expired(time.monotonic()):  # the disk may have stalled us
-            for topic, payload in writes:
-                self._session.publish(topic, payload, qos=self.loop.config.qos)
+            for write in writes:
+                self._session.publish(
+                    *write, qos=0 if isinstance(write, AtMostOnce) else self.loop.config.qos
+                )
 
     async def _ask_about_echoes(self) -> None:
         """A missing echo means a lost move only if it is the write that the broker denies."""
@@ -303,6 +330,7 @@ class Driver:
             self.loop.interlock("claim", None)
         self.loop.interlock("broker", why)
         self.abandon_moves(why)
+        self.format.disconnected()
         self.step()
 
     def _review_role(self) -> Role:

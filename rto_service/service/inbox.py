@@ -110,7 +110,7 @@ class Inbox:
     def _on_data(self, message: Incoming) -> None:
         driver = self._driver
         if not self._loop.stopped:
-            inputs = driver.format.decode(message.topic, message.payload, message.retained)
+            inputs = driver.format.decode(message.topic, message.payload, message.retained, driver.now())
             ignored = [each for each in inputs if isinstance(each, Ignored)]
             driver.take([*ignored, *driver.link.receive(inputs, driver.now())])
 

@@ -108,7 +108,7 @@ class Wire:
 
     def receive(self, topic, payload, now, retained=False):
         """Gives the outcomes, and the messages that were ignored."""
-        inputs = self.format.decode(topic, str(payload).encode(), retained)
+        inputs = self.format.decode(topic, str(payload).encode(), retained, now)
         return [each for each in inputs if isinstance(each, Ignored)] + self._handle(
             self.link.receive(inputs, now)
         )

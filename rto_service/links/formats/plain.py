@@ -11,28 +11,28 @@ import jmespath
 from jmespath.exceptions import JMESPathError
 
 from rto_service.config.loop import LoopConfig
-from rto_service.config.tags import ONE_OF_A_BATCH, Tag
-from rto_service.links.formats import Echo, Input, Quality, Sample, Write
+from rto_service.config.tags import ONE_OF_A_BATCH, Tag, Template
+from rto_service.links.formats import MOST_SAMPLES, Echo, Format, Input, Quality, Sample, Write
 from rto_service.links.formats.text import LONGEST_NUMBER, NoReadingError, read_number, read_time
 from rto_service.loop.moves import Move
 from rto_service.protocol import BadPayloadError, parse_json
 
 LONGEST_TEXT = 10_000  # characters that a pattern is tried on
-MOST_SAMPLES = 10_000  # of one tag in one message
 
 
-class PlainFormat:
+class PlainFormat(Format):
     def __init__(self, config: LoopConfig) -> None:
         self._config = config
         self._tags: dict[str, dict[str, Tag]] = {}
         for name, tag in config.tags.items():
-            self._tags.setdefault(tag.topic, {})[name] = tag
+            if tag.topic:
+                self._tags.setdefault(tag.topic, {})[name] = tag
         self.topics = list(self._tags)
         unseen = (each for each in config.templates if not config.readbacks.keys() >= set(each.names))
         self.optional_topics = list(dict.fromkeys(each.topic for each in unseen))
         self._written: dict[int, bytes] = {}  # by template, its latest payload
 
-    def decode(self, topic: str, payload: bytes, retained: bool) -> list[Input]:
+    def decode(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Input]:
         message, found = Payload(payload), list[Input]()
         for name, tag in self._tags.get(topic, {}).items():
             found += read_samples(name, tag, message, retained)
@@ -54,6 +54,12 @@ class PlainFormat:
             self._written[index] = template.filled(texts).encode()
             writes.append((template.topic, self._written[index]))
         return writes
+
+    def heartbeat(self, count: int, wall_time: float) -> list[Write]:
+        if not (heartbeat := self._config.heartbeat) or not heartbeat.topic:
+            return []
+        template = Template.of_one(heartbeat.topic, heartbeat.payload, "count")
+        return [(template.topic, template.filled({"count": str(count)}).encode())]
 
 
 class _Null(dict[str, Any]):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rto_service.links.formats import Answer, Input, Write
+from rto_service.links.formats import Answer, Format, Input, Write
 from rto_service.loop.moves import Cause, Ignored, Move
 from rto_service.problem.variables import MAX_MAGNITUDE, Point
 from rto_service.protocol import MAX_TEXT, BadPayloadError, PlantTopics, Query, Reply, decode, parse_json, utc
@@ -10,7 +10,7 @@ from rto_service.protocol import MAX_TEXT, BadPayloadError, PlantTopics, Query, 
 MAX_OUTPUTS = 1000
 
 
-class QueryFormat:
+class QueryFormat(Format):
     def __init__(self, plant: PlantTopics, timeout: float, needs_value: bool) -> None:
         self.topics = [plant.reply]
         self.optional_topics: list[str] = []
@@ -21,7 +21,7 @@ class QueryFormat:
     def encode(self, move: Move, wall_time: float) -> list[Write]:
         return [(self._query, Query(id=move.id, x=move.x, expires=utc(wall_time + self._timeout)).encode())]
 
-    def decode(self, topic: str, payload: bytes, retained: bool) -> list[Input]:
+    def decode(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Input]:
         if topic not in self.topics:
             return []
         if not payload:

@@ -1,0 +1,247 @@
+"""One edge node's session: its births and deaths, the order of its messages, and when to ask for a rebirth.
+
+Data comes by exception, so a value is known only while no message since the birth is missing.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rto_service.config.sparkplug import Address, SparkplugConfig
+from rto_service.links.formats import Input
+from rto_service.links.formats.sparkplug.birth import nearest
+from rto_service.links.formats.sparkplug.device import Device
+from rto_service.links.formats.sparkplug.payload import IntegerEncoding, parse, read_value
+from rto_service.links.formats.sparkplug.schema import Message
+from rto_service.links.formats.text import NoReadingError
+from rto_service.loop.moves import Cause, Ignored
+from rto_service.protocol import BadPayloadError
+
+SEQUENCE = 256  # numbers, after which `seq` and `bdSeq` start again
+MOST_EARLY = 100  # messages that wait for a missing one
+MOST_DEVICES = 1000  # names that are kept, to suggest one
+LATE_WILL = 30.0  # seconds after a death. A node that never changes its bdSeq may be alive, so we ask once.
+
+
+class Numbered(NamedTuple):
+    """A message that has a place in the node's sequence."""
+
+    device: str
+    kind: str
+    payload: Message
+    arrived: float
+
+
+class EdgeNode:
+    def __init__(self, address: Address, settings: SparkplugConfig) -> None:
+        self.address = address
+        self.devices: dict[str, Device] = {}  # those that the loop uses; "" is the node itself
+        self.encoding = IntegerEncoding()
+        self._settings = settings
+        self._bd_seq: float | None = None
+        self._bd_seq_alias: int | None = None
+        self._expected: int | None = None  # the next `seq`, while the node lives
+        self._taken: dict[int, int] = {}  # by `seq`, a hash of the message
+        self._early: dict[int, Numbered] = {}
+        self._announced: dict[str, None] = {}  # the devices born in this session
+        self._offline: dict[str, str] = {}  # why, for each of `devices` that has no values
+        self._doubts: dict[str, float] = {}  # by device, from when a rebirth is called for
+        self._dropped_birth = ""
+        self._asked = self._dead = self.has_spoken = False
+        # Deadlines: for a missing message, for the devices' births in a rebirth, and for a sign of life.
+        self._gap_ends = self._births_due = self._life_due = math.inf
+
+    @property
+    def topics(self) -> list[str]:
+        """Every device counts in `seq`. The birth is last, so that we hear all that follows one."""
+        both = (self.address._replace(device="+"), self.address)
+        return [each.topic(kind) for each in both for kind in ("DEATH", "DATA", "BIRTH")]
+
+    @property
+    def next_deadline(self) -> float:
+        return min(self._gap_ends, self._births_due, self._life_due)
+
+    @property
+    def rebirth_wanted_at(self) -> float:
+        """A node that may have died can show in time that it has not."""
+        return min([self._life_due - self._settings.reorder_timeout / 2, *self._doubts.values()])
+
+    def outage(self) -> str | None:
+        """Why the loop cannot run."""
+        if not (why := next(iter(self._offline.values()), None)):
+            return next((each.fault for each in self.devices.values() if each.fault), None)
+        if self._dropped_birth:
+            return f"{why}; its birth was dropped: {self._dropped_birth}"
+        if self._dead or not self._doubts:
+            return why
+        if not self._settings.rebirth:
+            return f"{why}; rebirth = false, so restart the node or let another host ask for a rebirth"
+        return why + f"; a rebirth was requested on {self.address.topic('CMD')}" * self._asked
+
+    def reset(self) -> list[Input]:
+        """We were not listening."""
+        self.has_spoken = self._dead = False
+        return self._end_session(f"waiting for the birth of {self.address.in_words}", -math.inf)
+
+    def asked(self) -> None:
+        self._asked = True
+        if self._dead:
+            self._doubts.clear()
+
+    def receive(self, sender: Address, kind: str, raw: bytes, now: float) -> list[Input]:
+        try:
+            payload = parse(raw, kind, self._settings.max_bytes)
+        except BadPayloadError as error:
+            if kind == "BIRTH" and sender.device in ("", *self.devices):
+                self._dropped_birth = str(error)
+            elif kind == "DEATH" and not sender.device:
+                self._suspect_death(now)
+            return [Ignored(Cause.MALFORMED, f"{sender.topic(kind)}: {error}")]
+        if not sender.device and kind == "BIRTH":
+            return self._take_birth(payload, now)
+        if not sender.device and kind == "DEATH":
+            return self._take_death(payload, now)
+        if self._expected is None:
+            self._dead, self._doubts[""] = False, -math.inf
+            return []
+        message = Numbered(sender.device, kind, payload, now)
+        seq = payload.seq % SEQUENCE  # 0 if it has none: some encoders leave out a zero
+        if seq != self._expected and not payload.HasField("seq"):
+            return self._apply(message)
+        if seq != self._expected and self._taken.get(seq) == hash((sender, raw)):
+            return [Ignored(Cause.REPEATED, f"{sender.topic(kind)}: message {seq} came twice")]
+        self._taken[seq] = hash((sender, raw))
+        return self._take_in_order(self._expected, seq, message)
+
+    def poll(self, now: float) -> list[Input]:
+        if now >= self._life_due:
+            return self._die(now)
+        if now >= self._gap_ends:
+            return self._give_up_on_gap()
+        if now < self._births_due:
+            return []
+        self._births_due = math.inf
+        return self._without_birth(name for name in self._awaited() if name not in self._offline)
+
+    def _take_birth(self, payload: Message, now: float) -> list[Input]:
+        """A rebirth, which any host may ask for, leaves a device's values alone until its own birth."""
+        metric = next((each for each in payload.metrics if each.name.lower() == b"bdseq"), None)
+        same_session = self._expected is not None and _number(metric) == self._bd_seq
+        self._bd_seq = _number(metric)
+        self._bd_seq_alias = metric.alias if metric is not None and metric.HasField("alias") else None
+        self._forget_order((payload.seq + 1) % SEQUENCE)
+        self._announced.clear()
+        self._dead, self.has_spoken = False, True
+        for device in self.devices.values():
+            device.birth = None
+        inputs = self._apply(Numbered("", "BIRTH", payload, now))
+        if same_session and self._awaited():
+            self._births_due = now + self._settings.reorder_timeout
+            return inputs
+        return inputs + self._without_birth(self._awaited())
+
+    def _take_death(self, payload: Message, now: float) -> list[Input]:
+        named = (
+            each
+            for each in payload.metrics
+            if each.name.lower() == b"bdseq" or (not each.name and each.alias == self._bd_seq_alias)
+        )
+        bd_seq = _number(next(named, None))
+        if self._expected is None or self._bd_seq in (None, bd_seq):
+            return self._die(now)
+        # No earlier session has the next number. Some nodes send it when they stop cleanly.
+        if bd_seq is None or (self._bd_seq is not None and (bd_seq - self._bd_seq) % SEQUENCE == 1):
+            self._suspect_death(now)
+        return [
+            Ignored(Cause.LATE, f"{self.address.topic('DEATH')}: its bdSeq is not that of the last birth")
+        ]
+
+    def _suspect_death(self, now: float) -> None:
+        if self._expected is not None and self._life_due == math.inf:
+            self._life_due = now + self._settings.reorder_timeout
+
+    def _die(self, now: float) -> list[Input]:
+        certain = now < self._life_due
+        self._dead = self.has_spoken = True
+        why = f"{self.address.in_words} is offline (NDEATH); waiting for its next birth"
+        return self._end_session(why, now + LATE_WILL * certain)
+
+    def _take_in_order(self, expected: int, seq: int, message: Numbered) -> list[Input]:
+        self._early[seq], self._life_due = message, math.inf
+        inputs: list[Input] = []
+        while expected in self._early:
+            inputs += self._apply(self._early.pop(expected))
+            self._expected = expected = (expected + 1) % SEQUENCE
+        if len(self._early) > MOST_EARLY:
+            return self._give_up_on_gap()
+        oldest = min((each.arrived for each in self._early.values()), default=math.inf)
+        self._gap_ends = oldest + self._settings.reorder_timeout
+        return inputs
+
+    def _give_up_on_gap(self) -> list[Input]:
+        """What came after a short gap still counts against hard limits. A long one may hide a birth."""
+        first = self._expected or 0
+        after = [(first + ahead) % SEQUENCE for ahead in range(SEQUENCE // 2)]
+        inputs = [each for seq in after if seq in self._early for each in self._apply(self._early[seq])]
+        why = f"a message of {self.address.in_words} was lost, so its values are unknown until its next birth"
+        return inputs + self._end_session(why, -math.inf)
+
+    def _apply(self, message: Numbered) -> list[Input]:
+        name, kind, payload, now = message
+        if kind == "BIRTH" and name and len(self._announced) < MOST_DEVICES:
+            self._announced[name] = None
+        if (device := self.devices.get(name)) is None:
+            unborn = [each for each in self._offline if each and each not in self._announced]
+            return self._without_birth(unborn) if kind == "BIRTH" and name else []  # for a better suggestion
+        if kind == "DATA" and device.birth is None:
+            self._doubts.setdefault(name, now + self._settings.reorder_timeout)
+            return []
+        if kind == "DATA" and device.birth:
+            samples, has_unknown_alias = device.take_data(device.birth, payload)
+            if has_unknown_alias:
+                self._doubts[name] = -math.inf
+            return [*samples]
+        self._doubts.pop(name, None)
+        if kind == "DEATH":
+            return self._lose(
+                name, f"{device.address.in_words} is offline (DDEATH); waiting for its next birth"
+            )
+        self._offline.pop(name, None)
+        self._dropped_birth = ""
+        samples = device.take_birth(payload)
+        if not self._awaited():
+            self._births_due = math.inf
+        return [*samples]
+
+    def _awaited(self) -> list[str]:
+        return [name for name, device in self.devices.items() if device.birth is None]
+
+    def _without_birth(self, names: Iterable[str]) -> list[Input]:
+        inputs = []
+        for name in names:
+            why = f"{self.address.in_words} has sent no birth for its device {name!r}"
+            other = nearest(name, self._announced.keys() - self.devices.keys())
+            inputs += self._lose(name, f"{why}; the nearest that it has is {other!r}" if other else why)
+        return inputs
+
+    def _lose(self, name: str, why: str) -> list[Input]:
+        self._offline[name] = why
+        return [*self.devices[name].lose(why)]
+
+    def _end_session(self, why: str, ask_at: float) -> list[Input]:
+        self._forget_order(None)
+        self._doubts[""] = ask_at
+        return [sample for name in self.devices for sample in self._lose(name, why)]
+
+    def _forget_order(self, expected: int | None) -> None:
+        self._expected, self._asked, self._dropped_birth = expected, False, ""
+        self._gap_ends = self._births_due = self._life_due = math.inf
+        for each in (self._taken, self._early, self._doubts):
+            each.clear()
+
+
+def _number(metric: Message | None) -> float | None:
+    with contextlib.suppress(NoReadingError):
+        return None if metric is None else read_value(metric, 0)[0]
+    return None
