@@ -153,6 +153,12 @@ class LocalProcess:
         self._columns[:-1, count], self._columns[-1, count] = point, point[:-2] @ point[:-2]
         self._count += 1
 
+    def leave_one_out(self) -> Vector:
+        """Each reading, less what all the others predict for it: C⁻¹y / diag(C⁻¹)."""
+        root = self._root[:, :, : self._count]
+        residuals: Vector = (self._scores[:, None] @ root)[:, 0] / np.square(root).sum(axis=1)
+        return residuals
+
     def expand(self, point: Vector) -> Taylor:
         """The posterior of each output's value, slope and curvature, by differentiating the kernel in d."""
         d, others = point[:-2], self._columns[:-3]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto_service.optimizers.interfaces import Estimate, Picture, Reading, Setup, Vector
+from rto_service.optimizers.predict.estimate import backed_estimate
 from rto_service.optimizers.predict.optima import Optima
 from rto_service.optimizers.predict.tracker import Timed, Tracker, rank_of
 from rto_service.optimizers.predict.trust_region import lengths
@@ -123,7 +124,7 @@ class PredictSearch:
                 self.optima.leader.extrapolate(self._tick)
 
     def estimate(self) -> Estimate | None:
-        return self.optima.leader.estimate
+        return backed_estimate(self.optima.leader, self._setup.start, self._tuning)
 
     def memory(self) -> Sequence[Reading]:
         return self.optima.checkpoint() if self._replayed is None else [each for each, _ in self._replayed]

@@ -77,9 +77,10 @@ class Tracker:
         self.window = Window(len(place), tuning)
         self.probes = ProbeDesign(setup, radius, tuning)
         self.optimum: LocalOptimum | None = None
-        self.estimate: Estimate | None = None
+        self.estimate: Estimate | None = None  # what the model claims, whether or not readings back it
         self.rank, self.optimistic_gain = FAILED, 0.0
         self.since_jump = self.calm = 0  # readings; the second, since it last jumped or travelled
+        self.bracketed = False  # it has settled since its last jump, so probes have surrounded the optimum
         self.failures = 0  # in a row
         self._tuning = tuning
         self._readings = self._unused = 0  # in all, and since the last step
@@ -119,7 +120,7 @@ class Tracker:
             return
         self._unused += 1
         if verdict is Verdict.JUMP and self.optimum is not None:
-            self.calm = self.since_jump = 0
+            self.calm, self.since_jump, self.bracketed = 0, 0, False
             self.probes.on_jump(self.optimum.on_jump(window.last_jump))
         too_soon = self.settled and not len(reading.margins) and 2 * self._unused < len(reading.x)
         if window.stale:
@@ -143,7 +144,7 @@ class Tracker:
         self.centre = self._anchor = latest[0].x.clip(0, 1)
         widening = max(1.0, self._tuning.restart_radius / self.probes.radius)
         self.probes.zoom(widening)
-        self.optimistic_gain, self.calm = self.optimistic_gain * widening, 0
+        self.optimistic_gain, self.calm, self.bracketed = self.optimistic_gain * widening, 0, False
         self.resume([latest])
 
     def resume(self, history: Sequence[Timed]) -> None:
@@ -187,6 +188,7 @@ class Tracker:
         elif not window.suspects:
             self.probes.resize(optimum, process, self._unused)
         self._unused, self.calm = 0, 0 if optimum.lead > 1 else self.calm
+        self.bracketed |= self.settled
         zoomed = not 1 / tuning.frame_zoom < self.probes.radius / frame.radius < tuning.frame_zoom
         moved = float(frame.squares(self.centre - frame.origin[:-2])) >= tuning.frame_reach**2
         window.expired |= zoomed or moved

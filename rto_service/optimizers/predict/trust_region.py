@@ -54,9 +54,9 @@ class LocalOptimum:
 
         value, *margins = (self._local.value * frame.spread + frame.middle).tolist()
         value_sd = unit * math.sqrt(local.value_variance[0])
-        x_sd = np.sqrt(np.abs(((frame.axes @ self._covariance) * frame.axes).sum(axis=1)))
+        self.centre_sd: Vector = np.sqrt(np.abs(((frame.axes @ self._covariance) * frame.axes).sum(axis=1)))
         self.violation: float = -sum(min(margin, 0.0) for margin in margins)
-        self.estimate = Estimate(centre, value, not self.violation, value_sd, x_sd)
+        self.estimate = Estimate(centre, value, not self.violation, value_sd)
         self._curvature = float(self.hessian.trace()) / len(centre)
         self.optimistic_gain = unit * self._curvature * zoom**2 + 2 * value_sd  # from a closer look
         self.needs_watching = self.variance > tuning.unsure or bool(multipliers[: len(margins)].any())

@@ -36,7 +36,7 @@ class Tuning:
     suspect_sd: float = 4.0  # a reading this far from its forecast is an outlier or a jump
     outlier_sd: float = 3.5  # usual: the same in hindsight, by leave-one-out,
     outlier_memory: int = 12  # against the upper third of so many latest residuals
-    alike: float = 0.7  # two errors that differ by less than this share are a jump
+    alike: float = 0.7  # two errors that differ by less than this share have one cause
     error_memory: int = 8  # readings in the moving mean of the squared forecast error
     cusum_allowance: float = 2.0  # of a squared forecast error, whose mean should be 1
     cusum_warning: float = 2.0  # exploration stops,
@@ -50,6 +50,13 @@ class Tuning:
     estimate_backoff: float = 1.0  # usual: standard deviations by which the estimate keeps each limit,
     probe_backoff: float = 2.0  # and by which a probe does
     least_backoff: float = 0.01  # radii
+
+    # The published estimate (drift, and costs with a cliff beside the optimum).
+    first_readings: int = 10  # the estimate is the start for the first round, or for fewer than so many
+    backing_rounds: int = 3  # the latest readings, which can back the estimate or contradict the model
+    backing_share: float = 0.34  # the best of them, whose convex hull is known to be good
+    near: float = 0.3  # radii within which their residuals weigh about the same
+    sd_inflation: float = 1.5  # the model takes its θ and curvature as exact; set so that 2 SD cover 9 in 10
 
     # The probes (drift, reactor).
     first_radius: float = 0.1

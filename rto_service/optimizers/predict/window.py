@@ -20,7 +20,7 @@ class Verdict(Enum):
 
 
 @dataclass(slots=True, eq=False)
-class Entry:
+class WindowEntry:
     reading: Reading
     row: Vector  # x, age, jumps
     offset: Vector  # from the optimum of its time
@@ -68,7 +68,7 @@ LocalFit = tuple[Frame, LocalProcess]
 
 class Window:
     def __init__(self, size: int, tuning: Tuning) -> None:
-        self.entries: list[Entry] = []
+        self.entries: list[WindowEntry] = []
         self.suspects: list[Vector] = []  # the forecast errors of the last entries, while those are suspect
         self.fit: LocalFit | None = None
         self.expired = False
@@ -109,7 +109,7 @@ class Window:
         absent = tick - self.tick > self._tuning.longest_absence
         self.wait(tick)
         outputs = np.array([reading.cost, *reading.margins]).clip(-LARGEST, LARGEST)
-        entry = Entry(reading, self.now(reading.x), reading.x - centre, outputs, np.zeros(len(outputs)))
+        entry = WindowEntry(reading, self.now(reading.x), reading.x - centre, outputs, np.zeros(len(outputs)))
         self.entries.append(entry)
         return Verdict.KEPT if self.fit is None else self._test(entry, *self.fit, absent, skip)
 
@@ -139,7 +139,9 @@ class Window:
             each.extra_sd = sd
         self.fit = frame, process
 
-    def _test(self, entry: Entry, frame: Frame, process: LocalProcess, absent: bool, skip: bool) -> Verdict:
+    def _test(
+        self, entry: WindowEntry, frame: Frame, process: LocalProcess, absent: bool, skip: bool
+    ) -> Verdict:
         """Shewhart's test finds outliers and jumps in the forecast errors, and a CUSUM a fit gone stale."""
         tuning, point = self._tuning, frame.point(entry.row)
         forecast = process.forecast(point, float(frame.squares(entry.offset)))
@@ -152,17 +154,33 @@ class Window:
                 self.entries.pop()
                 return Verdict.SKIPPED
             self.suspects.clear()  # They were outliers, and keep their extra variance.
+        elif not (self.suspects or absent) and (earlier := self._outliers_like(entry, frame, error[0])):
+            for each in earlier:  # An error that comes again at one place is the model's, and no outlier.
+                each.extra_sd = np.zeros(len(error))
+            self.expired = True
         else:
             self.suspects.append(error)
             errors = [each[scores.argmax()] for each in self.suspects]
-            alike = len(errors) == 2 and abs(errors[0] - errors[1]) < tuning.alike * max(map(abs, errors))
-            if absent or alike or len(errors) > 2:
+            if absent or len(errors) > 2 or (len(errors) == 2 and self._alike(*errors)):
                 return self._jump()
             entry.extra_sd = np.where(scores > threshold, np.abs(error), 0.0) * frame.spread
         self._mean_square += (min(worst, usual / 2) - self._mean_square) / tuning.error_memory
         self.cusum = max(0.0, self.cusum + min(worst, tuning.suspect_sd**2 / 2) - tuning.cusum_allowance)
         process.add(point, error, (entry.extra_sd / frame.spread) ** 2, forecast)
         return Verdict.KEPT
+
+    def _alike(self, one: float, other: float) -> bool:
+        return abs(one - other) < self._tuning.alike * max(abs(one), abs(other))
+
+    def _outliers_like(self, entry: WindowEntry, frame: Frame, error: float) -> list[WindowEntry]:
+        """The recent outliers within a radius of this entry, whose cost was wrong by about as much."""
+        return [
+            each
+            for each in self.entries[-self._tuning.backing_rounds * (self._size + 2) :]
+            if self._alike(each.extra_sd[0] / frame.spread[0], abs(error))
+            and each.row[-1] == self._jumps
+            and frame.squares(each.reading.x - entry.reading.x) < 1
+        ]
 
     def _jump(self) -> Verdict:
         self._jumps += 1
