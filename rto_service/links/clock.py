@@ -7,6 +7,7 @@ from enum import Enum, auto
 from rto_service.links.formats.text import FIRST_DATE, LAST_DATE
 
 DRIFT = 2e-4  # seconds a second: twice what a cheap quartz loses
+SYNCHRONIZED = 1.0  # seconds. A clock that was ahead, and now agrees with ours so well, has been put right.
 REMEMBERED = 256  # timestamps
 
 
@@ -47,7 +48,9 @@ class SenderClock:
                 return Order.LATE if late else Order.REPLAYED
             self.offset = math.inf
         if isinstance(stamp, float) and _is_date(stamp):
-            self.offset = min(self.offset + DRIFT * (now - self._arrived), now - stamp)
+            offset = now - stamp
+            put_right = self.offset + self._patience < offset and abs(offset) <= SYNCHRONIZED
+            self.offset = offset if put_right else min(self.offset + DRIFT * (now - self._arrived), offset)
         self._newest, self._arrived, self._old_run = stamp, now, None
         self._seen.append(stamp)
         return Order.NEW

@@ -4,10 +4,11 @@ A readback that contradicts our setpoint may be a glitch. It is believed once it
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rto_service.config.loop import VariableConfig
+from rto_service.config.loop import LoopConfig, VariableConfig
 from rto_service.config.tags import Readback
 from rto_service.links.signal import Signal
 from rto_service.loop.loop import Loop
@@ -26,18 +27,55 @@ class Contradiction:
     high: float
 
 
+class Pace:
+    """When a readback speaks, and so what its silence means."""
+
+    def __init__(self, tag: Readback, config: LoopConfig) -> None:
+        self.repeats = False  # more often than we write, so a value that lasts will be heard again
+        self.is_periodic = False  # it does so by itself, so silence means that it has gone
+        self._on_change = tag.on_change or tag.by_exception
+        # A gateway that publishes on change repeats this tag whenever another one changes.
+        self._rides_along = any(
+            each.topic == tag.topic and each.lifetime is not None for each in config.tags.values()
+        )
+        self._messages, self._timeout = len(config.templates), config.timeout
+        self._spontaneous = False  # it has spoken when no write can have prompted it
+        self._answered = -math.inf  # when it first spoke after our last write
+        self._samples = 1  # since that write
+        self._gaps: deque[float] = deque([0.0], maxlen=REPEATS_AT_REST + 1)
+
+    @property
+    def longest_silence(self) -> float:
+        return 3 * max(self._gaps)
+
+    def written(self) -> None:
+        self._samples = 0
+
+    def heard(self, now: float, before: float, same: int) -> None:
+        """The sample before this one came at `before`, and `same` in a row have had this value."""
+        self._answered = self._answered if self._samples else now
+        self._samples += 1
+        self._spontaneous |= now - self._answered > self._timeout
+        unasked = 0 if self._on_change else min(same, self._samples)
+        often = unasked > max(self._messages, REPEATS_AT_REST)
+        self.repeats |= often or (self._spontaneous and unasked > max(self._messages, 1))
+        self.is_periodic |= often and self._spontaneous and not self._rides_along
+        if unasked > 2:
+            self._gaps.append(now - before)
+
+
 class ReadbackSignal(Signal):
     def __init__(self, name: str, tag: Readback, loop: Loop) -> None:
         super().__init__(name, tag, loop.config.timeout, loop.units)
         self.contradiction: Contradiction | None = None
-        self.periodic = False  # it has repeated itself unasked, so silence means that it has gone
         self.on_change = tag.on_change or tag.by_exception
         self.tolerance = (
             _default_tolerance(loop.config.variables[name]) if tag.tolerance is None else tag.tolerance
         )
         self._loop = loop
+        self._pace = Pace(tag, loop.config)
         self._answers = False  # it has followed a move, so we have seen how it behaves
-        self._same = self._unasked = 0  # samples in a row with one value; samples since we last wrote
+        self._same = 0  # samples in a row with one value
         self._before: float | None = None  # when the last move was sent
         self._rested: float | None = None  # where it followed that move to
         self._reversions: tuple[float, int] = (math.nan, 0)
@@ -49,16 +87,26 @@ class ReadbackSignal(Signal):
         return math.inf if variable is None else variable.max_step or (variable.high - variable.low) / 10
 
     def stale_at(self) -> float:
-        return super().stale_at() if self.periodic or self.tag.lifetime is not None else math.inf
+        if self.tag.lifetime is not None:
+            return super().stale_at()
+        if self._pace.is_periodic:
+            return max(super().stale_at(), self.time + self._pace.longest_silence)
+        return math.inf
 
-    def written(self, *, changed: bool) -> None:
-        """A setpoint has gone out. With `changed`, it is a new move's and not a refresh."""
-        self._unasked = 0
-        if changed:
-            self._before, self._rested = self.believed(self.time), None
+    def written(self, move: Move | None = None) -> None:
+        """A move's setpoint has gone out, or the last one again."""
+        self._pace.written()
+        if move:
+            self._before = self.believed(self.time)
+            self._rested = self._rested if move.x[self.name] == move.origin.setpoint.get(self.name) else None
 
     def believed(self, now: float) -> float | None:
         return None if self.contradiction or self.fault(now) else self.value
+
+    def agrees(self, value: float) -> bool:
+        """Whether this is our setpoint, or what the device has made of it."""
+        places = (self._loop.position.setpoint.get(self.name), self._rested)
+        return any(place is not None and abs(value - place) <= self.tolerance for place in places)
 
     def has_followed(self, move: Move) -> bool:
         value, setpoint = self.value if self.has_spoken else self.retained, move.x[self.name]
@@ -72,7 +120,7 @@ class ReadbackSignal(Signal):
             )
         # A controller may round or clamp: it has moved, and come to rest somewhere else.
         moved = self._before is not None and abs(value - self._before) > self.tolerance
-        if abs(value - setpoint) <= self.tolerance or (moved and self._same >= REPEATS_AT_REST):
+        if self.agrees(value) or (moved and self._same >= REPEATS_AT_REST):
             self._rested, self._answers = value if self._rested is None else self._rested, True
             return True
         return False
@@ -81,11 +129,13 @@ class ReadbackSignal(Signal):
         """Begins, extends or ends a contradiction."""
         if now >= self.at_rest_at():
             self._same = REPEATS_AT_REST
-        if (value := self.value) is None:
-            self.contradiction = None if self.has_spoken and not self.contradiction else self._restarted(now)
+        value, run = self.value, self.contradiction
+        if value is None:  # a bad sample or an outage ends none, but its time starts again
+            back = not self.has_spoken and self.retained is not None and self.agrees(self.retained)
+            self.contradiction = Contradiction(now, run.low, run.high) if run and not back else None
         elif not self._contradicts(value):
             self.contradiction = None
-        elif (run := self.contradiction) and max(run.high, value) - min(run.low, value) <= self.step / 2:
+        elif run and max(run.high, value) - min(run.low, value) <= max(self.step / 2, 2 * self.tolerance):
             run.low, run.high = min(run.low, value), max(run.high, value)
         else:
             self.contradiction = Contradiction(now, value, value)
@@ -101,10 +151,17 @@ class ReadbackSignal(Signal):
         timeout = self._loop.config.timeout
         return self.contradiction.since + (timeout if self._has_setpoint else min(timeout, FIRST_WAIT))
 
+    def interrupts(self, now: float, deadline: float) -> bool:
+        """Whether to give up the open move. Within a step, a contradiction may be an overshoot, and pass."""
+        run = self.contradiction
+        return run is not None and (self._is_far(run.low) or now >= min(self.confirmed_at(), deadline))
+
     def confirm(self, now: float) -> Span | None:
         """Where somebody else has put the variable, once that is sure."""
         run, due = self.contradiction, self.confirmed_at()
-        if run is None or now < due or (self.heard < due and not self._is_silent_when_steady()):
+        if run is None or now < due or self.fault(now):
+            return None
+        if self.heard < due and not self._is_silent_when_steady():
             return None
         self.contradiction = self._rested = None
         return run.low, run.high
@@ -114,16 +171,19 @@ class ReadbackSignal(Signal):
         name, position = self.name, self._loop.position
         if self.contradiction and self.value is not None and self._has_setpoint:
             ours = "the last setpoint" if position.put_there or self._loop.observations.count else "start"
+            ending = f"stays for {self._loop.config.timeout:g} s"
+            if self.is_silent(now):
+                ending = "is heard again; if it is sent only on change, set on_change"
             return (
                 f"the readback of {name} on {self.tag.place} says {self.value:g}, but {ours} is "
-                f"{position.setpoint[name]:g}; nothing is written until it comes back, or stays for "
-                f"{self._loop.config.timeout:g} s"
+                f"{position.setpoint[name]:g}; nothing is written until it comes back, or {ending}"
             )
         if self.believed(now) is not None:
             return None
         # It may stay silent until we move. One that says something unreadable is not silent.
-        if self._has_setpoint and not (self.has_spoken or self.periodic or self.contradiction):
-            if self.retained is None and now >= connected + self._loop.config.timeout:
+        if self._has_setpoint and not (self.has_spoken or self._pace.is_periodic or self.contradiction):
+            waited = now >= connected + self._loop.config.timeout
+            if self.retained is None and waited and not self._loop.config.advisory:
                 return None
             if self.retained is not None and position.covers(name, self.retained, self.tolerance):
                 return None
@@ -141,8 +201,7 @@ class ReadbackSignal(Signal):
 
     def _use(self, value: float, taken: float) -> None:
         self._same = self._same + 1 if value == self.value else 1
-        self._unasked += 1
-        self.periodic |= not self.on_change and min(self._same, self._unasked) > REPEATS_AT_REST
+        self._pace.heard(taken, self.time, self._same)
         if self._has_left(value) and self.value is not None and not self._has_left(self.value):
             place, count = self._reversions
             self._reversions = value, count + 1 if abs(value - place) <= self.tolerance else 1
@@ -151,11 +210,7 @@ class ReadbackSignal(Signal):
     def _is_silent_when_steady(self) -> bool:
         """If not, a value that is followed by silence may be a glitch and then an outage."""
         known = self.on_change or self.tag.valid_for is not None or self.retained is not None or self._answers
-        return not self.periodic and (known or not self._has_setpoint)
-
-    def _restarted(self, now: float) -> Contradiction | None:
-        """A bad sample or a reconnection ends no contradiction, but its time starts again."""
-        return self.contradiction and Contradiction(now, self.contradiction.low, self.contradiction.high)
+        return not self._pace.repeats and (known or not self._has_setpoint)
 
     def _has_left(self, value: float) -> bool:
         """Whether it had followed our setpoint, and has now gone elsewhere."""
@@ -165,8 +220,11 @@ class ReadbackSignal(Signal):
         return not low - self.tolerance <= value <= high + self.tolerance
 
     def _contradicts(self, value: float) -> bool:
+        return self._is_far(value) or (self._loop.config.on_override == "pause" and self._has_left(value))
+
+    def _is_far(self, value: float) -> bool:
         position = self._loop.position
-        if not self._has_setpoint or (self._loop.config.on_override == "pause" and self._has_left(value)):
+        if not self._has_setpoint:
             return True
         far = abs(value - position.setpoint[self.name]) > self.step + self.tolerance
         return (

@@ -52,6 +52,7 @@ class Trend:
 class MeasuredSignal(Signal):
     def __init__(self, name: str, tag: Measurement, config: LoopConfig, units: dict[str, str]) -> None:
         super().__init__(name, tag, config.timeout, units)
+        self._cycle += config.settle
         self._tolerance = tag.steady
         self._lifetime = tag.lifetime
         self._intervals: deque[float] = deque(maxlen=FEWEST)  # between samples with no move between them
@@ -68,9 +69,10 @@ class MeasuredSignal(Signal):
         self._fresh: deque[float] = deque(maxlen=self._average)
         self._trend = Trend(self._window, self._average)
 
-    def note_move(self) -> None:
-        super().note_move()
-        self._follows_a_sample = False
+    def note_reading(self, *, moved: bool) -> None:
+        """One has begun, with or without new setpoints."""
+        self.variation.note_reading(moved=moved)
+        self._follows_a_sample &= not moved
 
     def _longest_pause(self) -> float:
         """Between two scans of a signal that is noisy enough to be sent at each."""

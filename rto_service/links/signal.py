@@ -1,5 +1,6 @@
 """One tag over time. Every sample is checked here before anything uses it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -7,10 +8,11 @@ from rto_service.config.tags import Tag
 from rto_service.links.clock import Order, SenderClock
 from rto_service.links.formats import Quality, Sample
 from rto_service.links.formats.text import plain_unit
+from rto_service.links.variation import Variation
 from rto_service.problem.variables import MAX_MAGNITUDE
 
-FEWEST_CHANGES = 10  # before a signal counts as one that always varies
-STUCK_MOVES = 3
+REGULAR_GAPS = 3  # between messages, that show a regular pace
+JITTER = 1.2  # the longest of them over the shortest
 
 
 class Signal:
@@ -18,15 +20,13 @@ class Signal:
 
     def __init__(self, name: str, tag: Tag, patience: float, units: dict[str, str]) -> None:
         self.name, self.tag = name, tag
+        self.variation = Variation()
         self._patience = patience
+        self._cycle = patience  # seconds between two samples, at most, from a sender that answers each move
         self._units = units
         self._unit = plain_unit(tag.unit) if tag.unit is not None else units.get(tag.source)
         self._clock = SenderClock(patience)
         self._warning = ""
-        self._last_good: float | None = None
-        self._changed = -math.inf  # when the value last differed from the one before
-        self._samples = self._changes = 0  # up to then
-        self._repeats = self._moves = 0  # since then
         self.reset()
 
     def reset(self) -> None:
@@ -36,7 +36,8 @@ class Signal:
         self.has_spoken = False  # anything but a readable retained message
         self.retained: float | None = None  # of unknown age, so never a reading
         self.trouble = "no message came"
-        self._replay_time: float | None = None  # while the retained value is all that we have had
+        self._last_good: float | None = None
+        self._replays: list[float] | None = None  # when the retained value came again, while it is all we had
 
     @property
     def delay(self) -> float:
@@ -60,6 +61,8 @@ class Signal:
             self.heard, self.has_spoken = now, True
             self.trouble = "its timestamps are older than earlier ones"
             return value if order is Order.LATE else None
+        if order is Order.REPEATED and not self.has_spoken and value is not None and value == self.retained:
+            return None  # the retained message again
         if value is not None and sample.time is None and self._may_be_replay(value, now):
             return None
         before, self.heard, self.has_spoken = self.heard, now, True
@@ -67,7 +70,9 @@ class Signal:
             self._lose(fault)
         elif order is Order.REPEATED and value == self._last_good:
             self.trouble = "its timestamp does not advance"
-        elif not self._is_frozen(value, now):
+        elif self._is_frozen(value, now):
+            self._lose(self._frozen(value))
+        else:
             taken = None if sample.time is None else self._clock.taken(sample.time, now)
             # Of an earlier sample in a batch without dates, we know only that it followed the last message.
             self._use(value, taken if taken is not None else now if sample.newest else min(before, now))
@@ -92,21 +97,16 @@ class Signal:
 
     def is_silent(self, now: float) -> bool:
         """By exception, a tag that has gone bad goes on saying so."""
-        has_worked = self.tag.by_exception and self._last_good is not None
+        has_worked = self.tag.by_exception and self.variation.value is not None
         return now - self.heard >= self._patience and not has_worked
-
-    def note_move(self) -> None:
-        """The setpoints have changed."""
-        self._moves += 1
 
     def warnings(self) -> Iterator[str]:
         if self._warning:
             yield self._warning
         if self._patience < self._clock.offset < math.inf:
             yield "has timestamps far behind our clock; its clock is wrong, or its samples arrive late"
-        always_varied = self._changes >= max(FEWEST_CHANGES, self._samples / 2)
-        if always_varied and self._moves >= STUCK_MOVES and self._repeats >= FEWEST_CHANGES:
-            stuck = f"always varied, but has stayed at {self._last_good:g} across several moves"
+        if self.variation.is_stuck:
+            stuck = f"always varied, but has stayed at {self.variation.value:g} across several moves"
             yield f"{stuck}; is it frozen? See frozen_after"
 
     def _use(self, value: float, taken: float) -> None:
@@ -138,38 +138,33 @@ class Signal:
         if sample.time is not None:
             self._clock.note_retained(sample.time)
         if value != self.value:  # it changed while we were not connected
-            self.value, self._last_good, self._replay_time = None, value, -math.inf
+            self.value, self._last_good, self._replays = None, value, []
 
     def _may_be_replay(self, value: float, now: float) -> bool:
-        """A bridge sends a retained message again, unmarked, when it reconnects. A live sender repeats."""
-        if (
-            self._replay_time is None
-            or value != self.retained
-            or now - self._replay_time <= 3 * self._patience
-        ):
-            self._replay_time = None
-            return False
-        self._replay_time = now
-        return True
+        """A bridge sends a retained message again, unmarked, when it reconnects.
+
+        A live sender repeats it soon, or at a regular pace.
+        """
+        if self._replays is not None and value == self.retained:
+            self._replays = [*self._replays[-REGULAR_GAPS:], now]
+            gaps = [later - earlier for earlier, later in itertools.pairwise(self._replays)]
+            soon = bool(gaps) and gaps[-1] <= 3 * self._cycle
+            if not (soon or (len(gaps) == REGULAR_GAPS and max(gaps) <= JITTER * min(gaps))):
+                self.trouble = "only its retained value came, and once more, which may be a bridge's replay"
+                return True
+        self._replays = None
+        return False
 
     def _is_frozen(self, value: float, now: float) -> bool:
-        if value != self._last_good or self._changed == -math.inf:
-            self._samples, self._changes = self._samples + self._repeats + 1, self._changes + 1
-            self._last_good, self._changed, self._repeats, self._moves = value, now, 0, 0
-            return False
-        self._repeats += 1
-        if self.tag.frozen_after is None or now - self._changed < self.tag.frozen_after:
-            return False
-        self._lose(self._frozen(value))
-        return True
+        self._last_good = value
+        self.variation.add(value, now)
+        return now - self.variation.changed >= (self.tag.frozen_after or math.inf)
 
     def _frozen_at(self) -> float:
-        """By exception, silence is a repeat."""
-        return (
-            self._changed + self.tag.frozen_after
-            if self.tag.by_exception and self.tag.frozen_after
-            else math.inf
-        )
+        """From a sender that publishes on change, silence is a repeat."""
+        if self.tag.lifetime is None or self.tag.frozen_after is None:
+            return math.inf
+        return self.variation.changed + self.tag.frozen_after
 
     def _frozen(self, value: float) -> str:
         return f"it is frozen: it has stayed at {value:g} for frozen_after = {self.tag.frozen_after:g} s"

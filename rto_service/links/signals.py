@@ -147,9 +147,9 @@ class Signals:
         value = None if signal is None or signal.fault(now) else signal.value
         if parameter is None:
             return value
-        if signal is None or not signal.has_spoken:
-            value = parameter.value
-        return self._loop.sources.parameter(name, value, known=signal is None or signal.has_spoken)
+        unheard = signal is not None and signal.heard == -math.inf
+        given = parameter.value if signal is None or unheard else value
+        return self._loop.sources.parameter(name, given, known=not unheard)
 
     def _describe(self, name: str, now: float) -> str:
         signal = self._outputs[name]

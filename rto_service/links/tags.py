@@ -76,6 +76,7 @@ class TagsLink:
                 for name in live
                 if not position.covers(name, live[name], self._readbacks[name].tolerance)
             ],
+            astray=[name for name in live if not self._readbacks[name].agrees(live[name])],
             overridden=overridden,
             settling=bool(self._loop.open_moves and self._applied),
             awaited=next(filter(None, obstacles), None),
@@ -86,10 +87,11 @@ class TagsLink:
 
     def begin(self, move: Move) -> None:
         for readback in self._readbacks.values() if move.writes else ():
-            readback.written(changed=True)
-        if move.x != move.origin.setpoint:
-            for signal in self.signals.measurements.values():
-                signal.note_move()
+            readback.written(move)
+        for signal in self.signals.measurements.values():
+            signal.note_reading(moved=move.x != move.origin.setpoint)
+        for signal in self.signals.disturbances.values():
+            signal.note_reading(moved=False)
         self._unechoed = {name for name, heard in self._echoes.items() if heard is not False and move.writes}
         unknown = any(self._echoes[name] is None for name in self._unechoed)
         self._echo_deadline = move.sent + min(ECHO_WAIT, self._config.timeout / 4) if unknown else math.inf
@@ -99,7 +101,7 @@ class TagsLink:
 
     def refreshed(self, names: Collection[str]) -> None:
         for name in self._readbacks.keys() & set(names):
-            self._readbacks[name].written(changed=False)
+            self._readbacks[name].written()
 
     def expect_no_echo(self, names: Collection[str], now: float) -> None:
         """The broker takes these setpoints, or cannot say, and does not let us hear them."""
@@ -155,7 +157,7 @@ class TagsLink:
         """Why the open move's reading would be worthless."""
         for name, readback in self._readbacks.items():
             readback.review(now)
-            if readback.contradiction:
+            if readback.interrupts(now, self._deadline):
                 return f"the readback of {name} contradicts its setpoint"
         return disabled[0] if (disabled := self.signals.disabled(now)) else None
 
@@ -172,6 +174,8 @@ class TagsLink:
                 return [Unechoed(move, unknown)]
         if now < min(math.inf if availability.catching_up else self._settled, self._deadline):
             return []
+        if any(each.contradiction for each in self._readbacks.values()):
+            return []
         outcome = self._read(move, self._applied, now) if self._applied else self._not_applied(move)
         if isinstance(outcome, Failed):
             return [replace(outcome, applied=self._confirmed(move))]
@@ -179,7 +183,11 @@ class TagsLink:
 
     def _follow(self, move: Move, now: float) -> None:
         """Starts the hold once the setpoints have arrived, and again if a readback or a disturbance moves."""
-        live = believed(self._readbacks, now)
+        live = believed(self._readbacks, now) | {
+            name: each.value
+            for name, each in self._readbacks.items()
+            if each.contradiction and each.value is not None
+        }
         if self._applied is None:
             followed = [each.has_followed(move) for each in self._readbacks.values() if move.writes]
             if not all(followed) or self._unechoed:
@@ -237,9 +245,8 @@ class TagsLink:
                     for name, each in self.signals.disturbances.items()
                     if each.stepped == self._held_from
                 ]
-                return Failed(
-                    move, Cause.DISTURBED, f"{', '.join(moving)} changes more often than the plant can settle"
-                )
+                why = "changes more often than the plant can settle; if that is noise, set `steady` above it"
+                return Failed(move, Cause.DISTURBED, f"{', '.join(moving)} {why}")
             return Failed(move, Cause.READBACK, f"the readbacks of {', '.join(self._readbacks)} keep moving")
         values, lacking = {}, []
         for name, signal in self.signals.uses.averaged.items():

@@ -39,7 +39,8 @@ class Position:
         """A move was answered. A plant that went elsewhere narrows the next step, and never widens it."""
         self.place(sent)
         for name, value in applied.items():
-            if name in variables and value != sent[name]:
+            # A device with a resolution is on its grid, whatever the last digits of its readback say.
+            if name in variables and abs(value - sent[name]) > (variables[name].resolution or 0.0) / 2:
                 value = _clip(value, _reach(self, name, variables[name]))
                 self.spans[name] = (min(sent[name], value), max(sent[name], value))
 

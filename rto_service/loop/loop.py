@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 OTHER_PROPOSALS = 10  # asked for, at most, in place of a point that was just rejected
 SHOWN_FOR = 3  # moves' worth of time, and a minute at least, for which an override is shown
 FIRST_SAMPLES = 2.0  # seconds after the start in which an unknown `enable` is not yet a fault
+RUNAWAY = 3  # like overrides in a row, with no reading among them
 WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
@@ -77,6 +78,8 @@ class Loop:
         self._recheck = saved.evaluations > 0 and not saved.put_there
         # Since our last move the plant has been left to others, so a change is no override.
         self._handed_over = saved.mode is not Mode.RUNNING
+        self._nudged = False  # only a readback that strayed has cleared `put_there`, and it may come back
+        self._shifts: list[Point] = []  # by how much each override since the last reading has moved the plant
         self.newest: Move | None = None
         self._read_at: Point | None = None  # the setpoints of the newest move, once it has given a reading
 
@@ -91,11 +94,23 @@ class Loop:
             return None
         if self.proposed is None:
             self.proposed = self._step_of(self.ramp) if self.ramp else self._choose(optimizer)
-        return self.proposed if self.proposed.approved else None
+        move = self.proposed
+        if not move.approved:
+            return None
+        if self.situation.untrusted and move.proposal and move.x != self.position.setpoint:
+            # The plant may measure only when it is written to.
+            return self._guarded(self.spec.inside(self._here()), Purpose.RECHECK)
+        if self.config.approval and move.writes:
+            move.x = self._admitted(move.x)  # a condition may have drifted while it waited
+        return move
 
     def next_try(self) -> float:
         """When `next_move` may have something new; infinity if that takes an event."""
-        return self.retries.next_try if self._may_move() and not self._needs_fit() else math.inf
+        if not self._may_move() or self._needs_fit():
+            return math.inf
+        if self.situation.untrusted and self.ramp is None:
+            return self.retries.last_try + self.config.timeout
+        return self.retries.next_try
 
     def awaits_fit(self) -> bool:
         return self._may_move() and self._needs_fit()
@@ -110,7 +125,9 @@ class Loop:
         move.sent = self.retries.last_try = now
         move.origin = Position(dict(self.position.spans), dict(self.position.setpoint))
         self.open_moves[move.id] = self.newest = move
-        self.proposed = self._rejected = None
+        if move is self.proposed:
+            self.proposed = self._rejected = None
+        self._nudged = False
         self._handed_over = self.mode is not Mode.RUNNING
         self._read_at = None
         if move.writes:
@@ -157,6 +174,7 @@ class Loop:
                 self._adopt(self.sources.spec())
             case Action.SET_PARAMETER:
                 self.sources.set_parameter(command)
+                self._drop_outdated()
             case Action.APPROVE | Action.REJECT:
                 self._decide(command)
 
@@ -187,7 +205,8 @@ class Loop:
             if handover.displaced and each.max_step and name not in self.config.readbacks
         ]
         if handover.displaced:
-            self.ramp, self._handed_over, self.position.put_there = None, True, False
+            self.ramp, self._handed_over = None, True
+            self.position.put_there = self._nudged = False
         if handover.mode is not Mode.RUNNING:
             tripped, self._handed_over = handover.mode is Mode.TRIPPED, True
             self._change_mode(Alarm.INHERITED_TRIP if tripped else Alarm.INHERITED_PAUSE, handover.why)
@@ -257,9 +276,14 @@ class Loop:
     def _needs_fit(self) -> bool:
         return not (self.observations.is_ready or self.ramp or self.proposed or self._known_point())
 
+    def _here(self) -> Point:
+        """A readback that agrees is not written back, or its error would add up from move to move."""
+        situation = self.situation
+        return self.position.setpoint | {name: situation.readbacks[name] for name in situation.astray}
+
     def _known_point(self) -> Point | None:
         """Where to measure, if this is no time to try a new point."""
-        here = self.position.setpoint | self.situation.readbacks
+        here = self._here()
         if self.scripted is not None and not self.situation.untrusted:
             return self.spec.inside(here | self.scripted)
         if self.retries.blind and here and not self._recheck and not self.config.advisory:
@@ -295,8 +319,17 @@ class Loop:
         return move
 
     def _guarded(self, wanted: Point, purpose: Purpose) -> Move:
-        x = guard.admit(wanted, self.position, self.spec, self.situation.conditions)
-        return Move(next(self._ids), x, purpose)
+        return Move(next(self._ids), self._admitted(wanted), purpose)
+
+    def _admitted(self, wanted: Point) -> Point:
+        last_known = self.observations.conditions | self.situation.conditions
+        return guard.admit(wanted, self.position, self.spec, last_known)
+
+    def _drop_outdated(self) -> None:
+        """A move that awaits approval was planned for the conditions of its time."""
+        depends = self.observations.plant_model or self.spec.known_limits
+        if depends and self.proposed and self.proposed.proposal:
+            self._drop_proposed()
 
     def _drop_proposed(self) -> None:
         if self.proposed:
@@ -337,7 +370,7 @@ class Loop:
             outputs = outcome.observation.outputs
             self.observations.add(outcome.observation, move.proposal)
             self.retries.recover()
-            self.heard, self._recheck, self._read_at = True, False, move.x
+            self.heard, self._recheck, self._read_at, self._shifts = True, False, move.x, []
         else:
             reached, outputs = outcome.applied, outcome.outputs
             self._withdraw(move, at_fault=self._may_be_at_fault(outcome))
@@ -345,7 +378,10 @@ class Loop:
                 self.observations.plant_model.place(reached)
             self.retries.failed(outcome)
             self._recheck |= outcome.interrupted
-        if reached and move is self.newest:
+            self._drop_proposed()  # an approval must not outlast a fault
+        if reached and move.purpose is Purpose.OBSERVE:
+            self.position.place(reached)
+        elif reached and move is self.newest:
             self.position.confirm(move.x, reached, self.spec.variables)
         if isinstance(outcome, Failed) and outcome.written and move.ends_ramp:
             reached = move.x
@@ -391,10 +427,8 @@ class Loop:
             "enable", situation.disabled, State.HOLDING if situation.switched_off or not starting else None
         )
         self.interlock("readback", situation.awaited, State.HOLDING if situation.contradicted else None)
-        # A move that awaits approval was planned for the conditions of its time.
-        stepped = self.observations.plant_model and situation.stepped > before.stepped
-        if (situation.untrusted or stepped) and self.proposed and self.proposed.proposal:
-            self._drop_proposed()
+        if situation.stepped > before.stepped:
+            self._drop_outdated()
         if situation.switched_off:
             self._handed_over = True
             self._recheck |= self.observations.count > 0
@@ -402,6 +436,8 @@ class Loop:
                 self.ramp, self.note = None, "where it was when the loop was disabled"
         if not self.open_moves and (situation.strayed or situation.overridden):
             self._relocate(situation)
+        elif self._nudged and not (situation.astray or situation.awaited):
+            self.position.put_there, self._nudged = True, False
 
     def _take_availability(self, availability: Availability) -> None:
         self.interlock("outage", availability.outage, None if availability.starting else State.HOLDING)
@@ -420,9 +456,11 @@ class Loop:
             if name in position.setpoint and not self.config.advisory
         ]
         changes = ", ".join(f"{name} from {position.setpoint[name]:g} to {found[name]:g}" for name in moved)
+        shift = {name: found[name] - position.setpoint[name] for name in moved}
         for name, span in situation.overridden.items():
             position.spans[name], position.setpoint[name] = span, found[name]
         position.widen({name: found[name] for name in situation.strayed})
+        self._nudged = (self._nudged or position.put_there) and not situation.overridden
         position.put_there = False
         self.relocations += 1
         self._release_proposals()
@@ -435,8 +473,12 @@ class Loop:
             why = f"an override: somebody else has changed {changes}"
             shown_for = max(SHOWN_FOR * (self.config.settle + self.config.timeout), 60)
             self.override = why, situation.time + shown_for
+            self._shifts = [] if self._handed_over else [*self._shifts[1 - RUNAWAY :], shift]
             if self.config.on_override == "pause" and not self._handed_over:
                 self._change_mode(Alarm.OVERRIDE, f"paused by {why}")
+            elif biased := _running_away(self._shifts):
+                why = f"each setpoint of {biased} reads back about {shift[biased]:+.3g} off"
+                self._change_mode(Alarm.OVERRIDE, f"paused, since {why}; check its scale and offset")
 
     def _adopt(self, spec: Spec) -> list[str]:
         self.interlock("spec", None)
@@ -482,9 +524,23 @@ class Loop:
         if command.move != move.id:
             raise UsageError(f"`move` must be the id of the proposed move, which is now {move.id}")
         if command.action is Action.APPROVE:
+            if self.situation.untrusted and not self.situation.silent:
+                raise UsageError(f"no move can be made now: {self.situation.untrusted}")
             move.approved = True
             return
         if self.observations.count:  # nothing can stand in for the first move, to the present operating point
             self._rejected = move.x
             self._withdraw(move, at_fault=True)
         self._drop_proposed()
+
+
+def _running_away(shifts: list[Point]) -> str | None:
+    """A variable whose readback is always off by the same amount. To follow it would lead to a bound."""
+    if len(shifts) < RUNAWAY:
+        return None
+    alike = (
+        name
+        for name, last in shifts[-1].items()
+        if all(math.isclose(each.get(name, 0.0), last, rel_tol=0.25) for each in shifts)
+    )
+    return next(alike, None)

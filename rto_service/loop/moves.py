@@ -138,7 +138,8 @@ class Situation:
     readbacks: Point = field(default_factory=dict)  # those that are believed
     awaited: str | None = None  # a readback that is not, so nothing may be written
     contradicted: bool = False  # because it is far from our setpoint
-    strayed: Sequence[str] = ()  # away from our setpoint, but by less than a step
+    astray: Sequence[str] = ()  # believed, though not at our setpoint or at what the device made of it
+    strayed: Sequence[str] = ()  # outside the position's spans, but by less than a step
     overridden: Mapping[str, Span] = field(default_factory=dict)  # a contradiction has lasted
     warnings: Sequence[str] = ()
     settling: bool = False  # the open move's setpoints have arrived

@@ -34,7 +34,7 @@ def state_of(loop: Loop) -> tuple[State, str]:
         return trouble
     if loop.ramp:
         return State.TRACKING, f"going to {loop.ramp.place}"
-    if loop.proposed:
+    if loop.proposed and not loop.proposed.approved:
         return State.AWAITING_APPROVAL, "a move waits for `approve` or `reject`"
     if not loop.heard:
         return State.WAITING, "waiting for the first reading"
@@ -61,7 +61,8 @@ def _trouble(loop: Loop) -> tuple[State, str] | None:
         return loop.interlocks[min(loop.interlocks, key=INTERLOCKS.index)]
     if not loop.config.advisory and (why := misplaced(loop.position, loop.spec.variables)):
         return State.HOLDING, why
-    if (why := loop.situation.untrusted) and loop.ramp is None and loop.proposed is None:
+    asking = loop.proposed is not None and not loop.proposed.approved and loop.situation.silent
+    if (why := loop.situation.untrusted) and loop.ramp is None and not asking:
         not_there_yet = loop.situation.silent and not loop.heard and not loop.retries.fault
         return State.WAITING if not_there_yet else State.HOLDING, why
     if loop.retries.fault and loop.proposed is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jmespath
 from jmespath.exceptions import JMESPathError
+from jmespath.parser import ParsedResult
 
 from rto_service.config.loop import LoopConfig
 from rto_service.config.tags import ONE_OF_A_BATCH, Tag, Template
@@ -79,7 +80,7 @@ class Payload:
         self.raw = raw.strip(b" \t\r\n\0")
 
     @cached_property
-    def _parsed(self) -> Any:
+    def parsed(self) -> Any:
         try:
             return parse_json(self.raw)
         except BadPayloadError as error:
@@ -87,7 +88,7 @@ class Payload:
 
     @cached_property
     def _with_nulls(self) -> Any:
-        return _mark_nulls(self._parsed)
+        return _mark_nulls(self.parsed)
 
     @property
     def text(self) -> str:
@@ -98,10 +99,10 @@ class Payload:
 
     def search(self, path: str) -> Any:
         """None for a missing key, and NULL for null."""
-        if isinstance(self._parsed, BadPayloadError):
-            raise NoReadingError(str(self._parsed))
+        if isinstance(self.parsed, BadPayloadError):
+            raise NoReadingError(str(self.parsed))
         try:
-            found = jmespath.search(path, self._parsed)
+            found = jmespath.search(path, self.parsed)
         except (JMESPathError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
             raise NoReadingError(f"`{path}` fails on this message: {str(error)[:200]}") from None
         if (found is None or isinstance(found, list)) and b"null" in self.raw:
@@ -124,6 +125,8 @@ def read_samples(name: str, tag: Tag, payload: Payload, retained: bool) -> list[
     """At least one, oldest first."""
     try:
         values = _values(tag, payload)
+        if tag.good:
+            values = _with_missing(values, tag.good, payload)
         if not values:
             where = f"`{tag.path or tag.pattern}`"
             return [Sample(name, None, Quality.ABSENT, why=f"{where} finds nothing in the message")]
@@ -187,6 +190,29 @@ def _matches(pattern: str, text: str) -> list[str]:
     raise NoReadingError(f"`{pattern}` does not match {reprlib.repr(text)}")
 
 
+def _with_missing(values: list[Any], good: str, payload: Payload) -> list[Any]:
+    """A sender may leave out the value of a bad sample, as OPC UA does. That is no absent key."""
+    try:
+        qualities = payload.search(good)
+    except NoReadingError:
+        return values
+    if not isinstance(qualities, list):
+        return [None] if not values and qualities is False and _finds_a_field(good, payload) else values
+    present = iter(values)
+    if sum(each is True for each in qualities) == len(values):
+        return [next(present) if each is True else None for each in qualities]
+    return values
+
+
+def _finds_a_field(good: str, payload: Payload) -> bool:
+    """A test like quality == `192` is false also for a message that says nothing of the tag."""
+    tree = jmespath.compile(good).parsed
+    if tree["type"] not in ("comparator", "function_expression"):
+        return tree["type"] not in ("and_expression", "or_expression", "not_expression")
+    fields = (each for each in tree["children"] if each["type"] != "literal")
+    return any(ParsedResult(good, each).search(payload.parsed) is not None for each in fields)
+
+
 def _for_each(values: list[Any], path: str, payload: Payload) -> list[Any]:
     found = payload.search(path)
     if not isinstance(found, list) or not found:
@@ -197,7 +223,7 @@ def _for_each(values: list[Any], path: str, payload: Payload) -> list[Any]:
 
 
 def _number(found: Any, good: Any, tag: Tag) -> tuple[float, str]:
-    if found is NULL or found is None:
+    if found is NULL or (found is None and good is True):
         raise NoReadingError("the value is null")
     if good is not True:
         shown = "null" if good is NULL else reprlib.repr(good)
