@@ -12,6 +12,7 @@ from rto_service.cli.common import BrokerOption, positive, run_async
 from rto_service.errors import UsageError
 
 RETAINED_TIME = 15.0  # seconds that a broker may take over its retained messages, before --wait begins
+REQUEST_PACE = 0.5  # seconds between the requests to two edge nodes
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, for a program.")]
 
@@ -29,25 +30,40 @@ def discover(
         ),
     ] = 10.0,
     limit: Annotated[int, typer.Option(min=1, metavar="N", help="The most numbers to list.")] = 200,
+    metric: Annotated[
+        str,
+        typer.Option(metavar="TEXT", help="Of Sparkplug metrics, list only those with this in their names."),
+    ] = "",
+    rebirth: Annotated[
+        bool,
+        typer.Option(help="Ask Sparkplug edge nodes, once each, for the births that name their metrics."),
+    ] = True,
     as_json: JsonOption = False,
 ) -> None:
-    """List each number that a broker carries, with the config line that reads it. It publishes nothing.
+    """List each number that a broker carries, with the config line that reads it. It moves nothing.
 
     Example: rto discover --topic 'plant/#' --wait 30
     """
     from rto_service.commissioning.discover import Survey, as_data, as_lines
+    from rto_service.commissioning.payloads import find_numbers
+    from rto_service.commissioning.sparkplug import MetricFinder
     from rto_service.config.broker import find_broker
+    from rto_service.config.sparkplug import Address
     from rto_service.mqtt import BrokerError, Incoming, Session, connect
     from rto_service.tasks import first_of
 
     filters = [_topic_filter(each) for each in dict.fromkeys(topic or ["#"])]
-    address, survey = find_broker(broker), Survey()
+    address, metrics = find_broker(broker), MetricFinder(filters, metric)
+    survey = Survey(
+        lambda topic, raw: (metrics.find if Address.of_topic(topic) else find_numbers)(topic, raw)
+    )
     newest: Incoming | None = None
 
     def hear(message: Incoming) -> None:
         nonlocal newest
         if message is not newest:  # it comes once for each filter that it matches
             newest = message
+            metrics.note(message.topic, message.retained)
             survey.hear(message.topic, message.payload, message.retained, time.monotonic())
 
     async def catch_up(session: Session) -> None:
@@ -56,18 +72,25 @@ def discover(
             await session.sync(2 * RETAINED_TIME)
         survey.restart_rates()
 
+    async def ask_for_births(session: Session) -> None:
+        while True:
+            await asyncio.sleep(REQUEST_PACE)
+            if rebirth and (request := metrics.next_request(time.time())):
+                session.publish(*request)
+
     async def listen(stop: asyncio.Event) -> BrokerError | None:
         async with connect(address, keepalive=60) as session:  # a flood delays the broker's answers
             print(f"Listening to {address} for {wait:g} s; Ctrl-C ends it sooner.", file=sys.stderr)
             await asyncio.gather(*(session.subscribe(each, hear) for each in filters))
             try:
                 await first_of(catch_up(session), asyncio.sleep(RETAINED_TIME), stop.wait())
-                await first_of(asyncio.sleep(wait), stop.wait(), session.closed())
+                await first_of(asyncio.sleep(wait), ask_for_births(session), stop.wait(), session.closed())
             except BrokerError as error:
                 return error
         return None
 
     lost = run_async(listen)
+    survey.other_omissions += metrics.left_out()
     print(json.dumps(as_data(survey, limit)) if as_json else "\n".join(as_lines(survey, limit)))
     if lost:
         raise lost

@@ -90,6 +90,7 @@ class Survey:
         self._topics: dict[int, str] = {}  # by a topic's hash: why it is left out, or "" if it is followed
         self._branches = Counter[str]()  # of the topics that there was no room for
         self.is_behind = False  # the broker has more retained messages than were heard
+        self.other_omissions: list[str] = []  # that `find` knows of
 
     def restart_rates(self) -> None:
         """Live messages that waited behind the retained ones came in a burst."""
@@ -157,7 +158,7 @@ class Survey:
         if busiest := (+self._branches).most_common(BRANCHES_SHOWN):
             filters = ", ".join(f"{branch}{'/#' if branch else '+'} ({count:,})" for branch, count in busiest)
             lines.append(f"choose among them with --topic; most are under {filters}")
-        return lines
+        return lines + self.other_omissions
 
 
 def as_data(survey: Survey, limit: int) -> dict[str, Any]:

@@ -61,10 +61,11 @@ class Incoming(NamedTuple):
 
 
 class Will(NamedTuple):
-    """What the broker publishes, retained, if the connection dies."""
+    """What the broker publishes if the connection dies."""
 
     topic: str
     payload: bytes
+    retain: bool = True
 
 
 Handler = Callable[[Incoming], None]
@@ -88,7 +89,7 @@ class Session:
             username=broker.username,
             password=broker.password,
             identifier=identity.client_id,
-            will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True) if will else None,
+            will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain) if will else None,
             transport="websockets" if broker.scheme.startswith("ws") else "tcp",
             websocket_path=broker.path or None,
             tls_context=broker.tls,

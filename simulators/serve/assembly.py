@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from rto_service.config.broker import Broker
 from rto_service.config.section import prefix_flag
+from rto_service.config.sparkplug import Address
 from rto_service.errors import UsageError
 from rto_service.names import choose, topic_level
 from rto_service.protocol import PlantInfo, PlantTopics
@@ -55,7 +56,7 @@ def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> 
     name = topic_level(options.problem.rpartition(":")[2].strip() if options.name is None else options.name)
     root, topics = f"{prefix_flag(options.prefix)}/{name}", PlantTopics.of(name, options.prefix)
     outbox = Outbox(name, faults)
-    on_tags = choose(options.link, ("query", "tags"), "link") == "tags"
+    kind = choose(options.link, ("query", "tags", "sparkplug"), "link")
     conditions = None
     if running:
         noise = _with_sensors(noise, running.reactor, options.sensor_noise)
@@ -65,18 +66,28 @@ def assemble(options: Options, broker: Broker, noise: Noise, faults: Faults) -> 
             clock=clock,
             noise=replace(noise, rng=private_rng(options.seed, "feed noise")),
             outbox=Outbox(name, replace(faults, rng=private_rng(options.seed, "feed faults"))),
-            scanned=on_tags,
+            scanned=kind == "tags",
         )
     elif options.sensor_noise:
         raise UsageError("--sensor-noise is for a reactor or the evaporator; use --noise or --output-noise")
     link: Link
     presence: Presence = Alone(topics.status)
-    if on_tags:
+    if kind != "query":
         if running is None or options.shared or options.max_in_flight:
             raise UsageError(
-                "--link tags is for a reactor or the evaporator, without --shared or --max-in-flight"
+                f"--link {kind} is for a reactor or the evaporator, without --shared or --max-in-flight"
             )
-        link = TagsLink(root, running, _by_the_wall(clock, "--link tags"), noise, outbox, conditions)
+        wall_clock = _by_the_wall(clock, f"--link {kind}")
+        if kind == "tags":
+            link = TagsLink(root, running, wall_clock, noise, outbox, conditions)
+        else:
+            from simulators.serve.sparkplug_link import SparkplugLink  # it loads protobuf
+
+            device, data = Address(options.prefix.replace("/", "-"), name, "process"), Outbox(name, faults)
+            link = SparkplugLink(
+                root, running, wall_clock, noise, outbox, broker=broker, device=device, data=data
+            )
+            conditions = None
     else:
         subscription = f"$share/rto-sim/{topics.query}" if options.shared else topics.query
         responder = Responder(problem, clock, noise)

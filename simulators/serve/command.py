@@ -46,7 +46,10 @@ def serve(
     prefix: Annotated[str, typer.Option(metavar="TOPIC", help="The prefix of the plant's topics.")] = "plant",
     link: Annotated[
         str,
-        typer.Option(metavar="query|tags", help="Answer queries, or run a process on setpoints and tags."),
+        typer.Option(
+            metavar="query|tags|sparkplug",
+            help="Answer queries, or run a process on plain topics or as a Sparkplug B edge node.",
+        ),
     ] = "query",
     speed: Annotated[
         str | None,

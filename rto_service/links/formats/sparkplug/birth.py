@@ -16,6 +16,7 @@ from rto_service.links.formats.sparkplug.payload import (
     IntegerEncoding,
     fault_of,
     new_payload,
+    property_of,
     text,
     write_value,
 )
@@ -32,6 +33,7 @@ class Definition(NamedTuple):
     parent: str  # the path of its template instance, or ""
     template_ref: bytes
     version: bytes
+    unit: str
 
 
 class Report(NamedTuple):
@@ -60,8 +62,9 @@ class Birth:
                 continue
             alias = metric.alias if metric.HasField("alias") else None
             datatype = metric.datatype or BY_FIELD.get(field, 0)
+            unit = str(property_of(metric, b"engunit") or "") if metric.HasField("properties") else ""
             self.definitions[path] = Definition(
-                metric.name, alias, datatype, parent, template.template_ref, template.version
+                metric.name, alias, datatype, parent, template.template_ref, template.version, unit
             )
             self._encoding.learn(metric, datatype)
             for key in ((parent, alias), (None, alias)) if alias is not None else ():
