@@ -8,7 +8,7 @@ demo: install
 
 install: .venv/has-service
 
-test: .venv/has-test
+test: .venv/has-test $(if $(shell command -v npm),.venv/has-edge-node)
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/has-lint
@@ -22,6 +22,11 @@ lint: .venv/has-lint
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+# An independent Sparkplug B edge node, for the tests. Without npm, those tests skip.
+.venv/has-edge-node: | $(BIN)/pip
+	npm install --prefix .venv/edge-node --no-audit --no-fund --ignore-scripts --loglevel=error sparkplug-client@3.2.4
+	@touch $@
 
 EXTRAS_test = [test,bench]
 EXTRAS_lint = [lint,bench]

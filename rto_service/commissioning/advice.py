@@ -138,7 +138,7 @@ class _Channel:
             steady=None if window is None else self._steady(window),
             window=window,
             valid_for=_round_up(10 * max(self.recording.longest_gap, settle))
-            if self.recording.on_change
+            if self.recording.on_change and not self.recording.by_exception
             else None,
         )
 
@@ -154,7 +154,7 @@ class _Channel:
                 f"{self.name} showed no response above its noise; if it should respond, repeat the test "
                 "with a longer wait or a larger `max_step`"
             )
-        if self.recording.on_change:
+        if self.recording.on_change and not self.recording.by_exception:
             notes.append(
                 f"{self.name} seems to publish only on change, so it needs a `valid_for`; set that above the "
                 "longest time for which the plant may stay unchanged"

@@ -20,8 +20,11 @@ _MOST_POINTS = 100_000
 class Recording:
     """At least one sample, oldest first. `steps` are the times at which a setpoint was moved."""
 
-    def __init__(self, times: Array, values: Array, steps: Sequence[float], now: float) -> None:
+    def __init__(
+        self, times: Array, values: Array, steps: Sequence[float], now: float, by_exception: bool = False
+    ) -> None:
         self.times, self.now = times, now
+        self.by_exception = by_exception  # the protocol says that a silent value stands
         self.rounding_error = max(1e-12 * float(np.abs(values).max()), 1e-100)
         gaps, changes = np.diff(times), np.flatnonzero(np.diff(values)) + 1
         self.longest_gap = float(gaps.max(initial=0.0))
@@ -48,7 +51,9 @@ class Recording:
         has_deadband = sizes.any() and self.resolution > max(self.white_noise, np.median(sizes) / 10)
         self.on_change = not self.repeats and bool(has_deadband or was_silent)
         # From any other sender, silence does not mean that the value stands.
-        self.stalled = not self.on_change and bool(now - times[-1] > _SILENT_AFTER * self.message_interval)
+        silent = bool(now - times[-1] > _SILENT_AFTER * self.message_interval)
+        self.on_change |= silent and by_exception
+        self.stalled = silent and not self.on_change
         self._replace_outliers()
         self._areas = np.r_[0.0, np.cumsum((self._values[:-1] - values[0]) * np.diff(self._times))]
 

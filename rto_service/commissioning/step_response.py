@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 
@@ -30,11 +30,19 @@ class StepTest:
     for more than `longest_wait`, which must be well above the longest dead time.
     """
 
-    def __init__(self, measurements: Iterable[str], *, longest_wait: float, now: float) -> None:
+    def __init__(
+        self,
+        measurements: Iterable[str],
+        *,
+        longest_wait: float,
+        now: float,
+        by_exception: Container[str] = (),
+    ) -> None:
         if not 0 < longest_wait < math.inf:
             raise ValueError(f"the longest wait ({longest_wait:g}) must be a number of seconds above 0")
         self._samples = {name: (array("d"), array("d")) for name in measurements}
         self._longest_wait = longest_wait
+        self._by_exception = by_exception
         self._steps: list[Step] = []
         self.began = now
         self._since = self._next_check = now
@@ -93,7 +101,8 @@ class StepTest:
 
     def _recording(self, name: str, now: float) -> Recording:
         times, values = self._samples[name]
-        return Recording(np.array(times), np.array(values), [step.begin for step in self._steps], now)
+        steps = [step.begin for step in self._steps]
+        return Recording(np.array(times), np.array(values), steps, now, name in self._by_exception)
 
     def _is_ready(self, name: str, now: float) -> bool:
         held, count = now - self._since, len(self._samples[name][0])

@@ -104,7 +104,7 @@ class StepTestDriver(Driver):
         """It steps back, unless somebody else has moved the plant or it may not move."""
         if not self.loop.stopping:
             self.failure = why
-            ours = self.loop.position.put_there and not self.loop.situation.disabled
+            ours = self.loop.position.put_there and not self.loop.interlocks.keys() & {"enable", "outage"}
             self.loop.begin_stop(
                 self._origin if ours and self._origin != self.loop.position.setpoint else None
             )
@@ -127,14 +127,15 @@ class StepTestDriver(Driver):
             return f"the loop is still {state}: {reason}" if now > self._start_by else None
         if loop.relocations > self._relocations:
             return "somebody else has moved the plant"
-        return reason if loop.situation.disabled else None
+        return reason if loop.situation.disabled or loop.situation.availability.outage else None
 
     def _follow(self, x: Point, now: float) -> None:
         """The setpoints have arrived."""
         signals = self.link.signals
         if self.test is None:
             names = [name for name in signals.uses.averaged if name in signals.measurements]
-            self.test = StepTest(names, longest_wait=self._longest_wait, now=now)
+            by_exception = [name for name in names if signals.measurements[name].tag.by_exception]
+            self.test = StepTest(names, longest_wait=self._longest_wait, now=now, by_exception=by_exception)
             self._origin = self._held = self.loop.scripted = x
             self._relocations = self.loop.relocations
             self._say(f"Holding {_words(x)}, to measure the noise")

@@ -59,7 +59,7 @@ class Rehearsal:
         return user, self.secrets[f"{user}.password"]
 
     def start_broker(self, container=None):
-        container = container or self._stock_broker()
+        container = container or self.stock_broker()
         conf = "/mosquitto/config/mosquitto.conf"
         assert container.files[conf].count("\nlistener 1883\n") == 1
         # Started as root, Mosquitto would become a user that cannot read the test's files.
@@ -101,7 +101,7 @@ class Rehearsal:
         finally:
             connection.close()
 
-    def _stock_broker(self):
+    def stock_broker(self):
         files = {
             f"/mosquitto/config/{name}": text for name, text in read_folder(DEPLOY / "mosquitto").items()
         }

@@ -88,7 +88,7 @@ class SparkplugFormat(Format):
         outages = {node: why for node in self._nodes.values() if (why := node.outage())}
         availability = Availability(
             outage="; ".join(list(outages.values())[:NAMED]) or None,
-            starting=not any(node.has_spoken for node in outages),
+            starting=not any(node.is_known for node in outages),
             catching_up=any(node.next_deadline < math.inf for node in self._nodes.values()),
             whole=frozenset(name for device in self._devices for name in device.whole),
         )

@@ -5,7 +5,6 @@ Data comes by exception, so a value is known only while no message since the bir
 
 import contextlib
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from rto_service.config.sparkplug import Address, SparkplugConfig
@@ -48,8 +47,9 @@ class EdgeNode:
         self._offline: dict[str, str] = {}  # why, for each of `devices` that has no values
         self._doubts: dict[str, float] = {}  # by device, from when a rebirth is called for
         self._dropped_birth = ""
-        self._asked = self._dead = self.has_spoken = False
-        # Deadlines: for a missing message, for the devices' births in a rebirth, and for a sign of life.
+        self._asked = self._dead = False
+        self.is_known = False  # since we connected, it has had the time to say how it is
+        # Deadlines: for a missing message, for the devices' births after the node's, and for a sign of life.
         self._gap_ends = self._births_due = self._life_due = math.inf
 
     @property
@@ -81,7 +81,7 @@ class EdgeNode:
 
     def reset(self) -> list[Input]:
         """We were not listening."""
-        self.has_spoken = self._dead = False
+        self.is_known = self._dead = False
         return self._end_session(f"waiting for the birth of {self.address.in_words}", -math.inf)
 
     def asked(self) -> None:
@@ -121,8 +121,8 @@ class EdgeNode:
             return self._give_up_on_gap()
         if now < self._births_due:
             return []
-        self._births_due = math.inf
-        return self._without_birth(name for name in self._awaited() if name not in self._offline)
+        self._births_due, self.is_known = math.inf, True
+        return self._without_birth()
 
     def _take_birth(self, payload: Message, now: float) -> list[Input]:
         """A rebirth, which any host may ask for, leaves a device's values alone until its own birth."""
@@ -132,14 +132,15 @@ class EdgeNode:
         self._bd_seq_alias = metric.alias if metric is not None and metric.HasField("alias") else None
         self._forget_order((payload.seq + 1) % SEQUENCE)
         self._announced.clear()
-        self._dead, self.has_spoken = False, True
+        self._dead = False
         for device in self.devices.values():
             device.birth = None
         inputs = self._apply(Numbered("", "BIRTH", payload, now))
-        if same_session and self._awaited():
+        for name in self._awaited():
             self._births_due = now + self._settings.reorder_timeout
-            return inputs
-        return inputs + self._without_birth(self._awaited())
+            if not same_session:
+                inputs += self._lose(name, f"waiting for the birth of {self.devices[name].address.in_words}")
+        return inputs
 
     def _take_death(self, payload: Message, now: float) -> list[Input]:
         named = (
@@ -163,7 +164,7 @@ class EdgeNode:
 
     def _die(self, now: float) -> list[Input]:
         certain = now < self._life_due
-        self._dead = self.has_spoken = True
+        self._dead = self.is_known = True
         why = f"{self.address.in_words} is offline (NDEATH); waiting for its next birth"
         return self._end_session(why, now + LATE_WILL * certain)
 
@@ -192,8 +193,8 @@ class EdgeNode:
         if kind == "BIRTH" and name and len(self._announced) < MOST_DEVICES:
             self._announced[name] = None
         if (device := self.devices.get(name)) is None:
-            unborn = [each for each in self._offline if each and each not in self._announced]
-            return self._without_birth(unborn) if kind == "BIRTH" and name else []  # for a better suggestion
+            may_be_nearer = kind == "BIRTH" and name and self._births_due == math.inf
+            return self._without_birth() if may_be_nearer else []
         if kind == "DATA" and device.birth is None:
             self._doubts.setdefault(name, now + self._settings.reorder_timeout)
             return []
@@ -211,15 +212,15 @@ class EdgeNode:
         self._dropped_birth = ""
         samples = device.take_birth(payload)
         if not self._awaited():
-            self._births_due = math.inf
+            self._births_due, self.is_known = math.inf, True
         return [*samples]
 
     def _awaited(self) -> list[str]:
         return [name for name, device in self.devices.items() if device.birth is None]
 
-    def _without_birth(self, names: Iterable[str]) -> list[Input]:
+    def _without_birth(self) -> list[Input]:
         inputs = []
-        for name in names:
+        for name in (each for each in self._awaited() if each not in self._announced):
             why = f"{self.address.in_words} has sent no birth for its device {name!r}"
             other = nearest(name, self._announced.keys() - self.devices.keys())
             inputs += self._lose(name, f"{why}; the nearest that it has is {other!r}" if other else why)
