@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -292,6 +293,7 @@ class LoopConfig(Section):
             self._check_metrics()
         else:
             self._check_query_link()
+        self._check_heartbeat()
         self._check_formulas()
         return self
 
@@ -335,7 +337,7 @@ class LoopConfig(Section):
             if (
                 tag.valid_for is not None
                 and not (self.settle or tag.window)
-                and name not in (self.enable or "")
+                and name not in re.findall(r"\w+", self.enable or "")
             ):
                 raise KeyedError(
                     f"measurements.{name}.valid_for", "needs a settle time, to let the tag change"
@@ -375,8 +377,15 @@ class LoopConfig(Section):
                         f"variables.{template.names[0]}.payload",
                         f"{{{word}}} would be sent as text; to write several in one message, use `setpoints`",
                     )
-        if self.heartbeat and (self.heartbeat.topic, None) in writers:
+
+    def _check_heartbeat(self) -> None:
+        if self.heartbeat is None or not (topic := self.heartbeat.topic):
+            return
+        if any(each.topic == topic and each.payload is None for each in self.variables.values()):
             raise KeyedError("heartbeat.topic", "a setpoint is written to this topic")
+        for name, tag in self.tags.items():
+            if tag.source == topic:
+                raise KeyedError("heartbeat.topic", f"{name} is read from this topic")
 
     def _check_metrics(self) -> None:
         writers: dict[str, str] = {}

@@ -188,7 +188,9 @@ class Template(NamedTuple):
     def of_several(cls, setpoints: Setpoints, names: Collection[str]) -> Self:
         fields = ", ".join(f"{json.dumps(name, ensure_ascii=False)}: {{{name}}}" for name in names)
         choices = "|".join(map(re.escape, names)) or "(?!)"
-        return cls(setpoints.topic, re.split(rf"\{{({choices})\}}", setpoints.payload or f"{{{fields}}}"))
+        # As with {value}, ${name} and {{name}} mean the same.
+        text = re.sub(rf"\{{\{{\s*({choices})\s*\}}\}}", r"{\1}", setpoints.payload or f"{{{fields}}}")
+        return cls(setpoints.topic, re.split(rf"\$?\{{({choices})\}}", text))
 
     @property
     def names(self) -> list[str]:

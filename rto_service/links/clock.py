@@ -14,7 +14,7 @@ REMEMBERED = 256  # timestamps
 class Order(Enum):
     NEW = auto()
     REPEATED = auto()  # the same timestamp as the newest
-    LATE = auto()  # a recent sample that a newer one has overtaken
+    LATE = auto()  # a recent sample that a newer one has overtaken; or a counter may have restarted
     REPLAYED = auto()
 
 
@@ -43,7 +43,8 @@ class SenderClock:
         if isinstance(stamp, float) and isinstance(self._newest, float) and stamp < self._newest:
             if not self._was_set_back(stamp, now):
                 taken = self.taken(stamp, now)
-                late = taken is not None and now - taken <= self._patience and stamp not in self._seen
+                recent = not _is_date(stamp) if taken is None else now - taken <= self._patience
+                late = recent and stamp not in self._seen
                 self._seen.append(stamp)
                 return Order.LATE if late else Order.REPLAYED
             self.offset = math.inf

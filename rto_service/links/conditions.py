@@ -27,7 +27,7 @@ class ConditionSignal(MeasuredSignal):
         self._is_parameter = isinstance(tag, Parameter)
         self._smoothing = 0.0 if self._is_parameter else config.settle / 4  # seconds
         self._settle = config.settle
-        self._renewed = -math.inf
+        self._renewed = self._changed = -math.inf
         self._since_step: deque[tuple[float, float]] = deque(maxlen=MOST_SMOOTHED)  # time and value
         self._differences: deque[float] = deque([0.0], maxlen=CHANGES)
 
@@ -50,7 +50,10 @@ class ConditionSignal(MeasuredSignal):
                 self.stepped, self._renewed = max(taken, self.stepped), -math.inf
                 self._since_step.clear()
             # A sender that publishes on change shows only its steps, which are no measure of its noise.
-            if self.tag.lifetime is None or taken - self.time < self._settle / 4:
+            only_steps = self.tag.lifetime is not None and taken - self.time >= self._settle / 4
+            # Nor are the repeats of a signal that flickers, or that is sent more often than it is measured.
+            self._changed = taken if change else self._changed
+            if not only_steps and (change or taken - self._changed >= self._settle / 2):
                 self._differences.append(change)
         self._since_step.append((taken, value))
         if not 0 <= taken - self._renewed < self._smoothing or self.tag.lifetime is not None:

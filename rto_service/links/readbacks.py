@@ -188,6 +188,9 @@ class ReadbackSignal(Signal):
             if self.retained is not None and position.covers(name, self.retained, self.tolerance):
                 return None
         why = self.fault(now) or "it must first last for a moment"
+        last = self.contradiction.low if self.contradiction else None if self.has_spoken else self.retained
+        if last is not None and self._has_setpoint and not self.agrees(last):
+            why += f"; it last said {last:g}, but {position.setpoint[name]:g} is expected"
         return f"waiting for the readback of {name} on {self.tag.place}: {why}"
 
     def warnings(self) -> Iterator[str]:

@@ -115,6 +115,13 @@ class Signals:
         except ValueError as error:
             return f"{text} has no value: {error}", False
 
+    def is_enable_up_to_date(self) -> bool:
+        """Whether its signals have been heard since the newest sample of a reading."""
+        newest = max((each.heard for each in self.uses.averaged.values()), default=-math.inf)
+        return all(
+            self._outputs[name].heard >= newest for name in self._enabling if name in self.measurements
+        )
+
     def situation(self, now: float) -> Situation:
         untrusted = [name for name in self.uses.trusted if self._value(name, now) is None]
         disabled, switched_off = self.disabled(now) or (None, False)

@@ -28,6 +28,7 @@ from rto_service.problem.variables import Point
 
 ACL_HINT = "is it published, and does the broker's ACL let this user read it?"
 ECHO_WAIT = 1.0  # seconds, before the broker is asked whether it takes our setpoints at all
+ENABLE_WAIT = 1.0  # seconds, at most, that a reading waits for a word from `enable`
 MOST_HOLDS = 4  # for one move, while disturbances keep stepping
 
 
@@ -50,6 +51,7 @@ class TagsLink:
         self._applied: Point | None = None  # once the readbacks have come
         self._holds = 0
         self._held_from = self._settled = self._deadline = self._echo_deadline = math.inf
+        self._enable_deadline = math.inf
 
     @property
     def _move(self) -> Move | None:
@@ -148,7 +150,8 @@ class TagsLink:
         times = [self._connected + self._config.timeout, self.signals.next_change(now)]
         times += [each.confirmed_at() for each in self._readbacks.values()]
         if self._loop.open_moves:
-            times += [self._settled, *(signal.quiet_at() for signal in self.signals.uses.on_change)]
+            times += [self._settled, self._enable_deadline]
+            times += [signal.quiet_at() for signal in self.signals.uses.on_change]
             times += [each.at_rest_at() for each in self._readbacks.values()]
         deadline = min(self._deadline, self._echo_deadline) if self._loop.open_moves else math.inf
         return min([time for time in times if time > now] + [deadline])
@@ -203,7 +206,7 @@ class TagsLink:
 
     def _hold(self, since: float, *, extend: bool) -> None:
         self._held_from, self._settled, self._holds = since, since + self._config.settle, self._holds + 1
-        signals = self.signals.uses.averaged.values()
+        self._enable_deadline, signals = math.inf, self.signals.uses.averaged.values()
         if extend:
             self._deadline = (
                 self._settled + self._config.timeout + max(each.delay for each in self.signals.every.values())
@@ -261,6 +264,12 @@ class TagsLink:
             cause = lacking[0][0]
             why = "; ".join([text for _, text in lacking[:5]] + [ACL_HINT] * (cause is Cause.MISSING))
             return Failed(move, cause, f"no reading in {self._config.timeout:g} s: {why}")
+        if not self.signals.is_enable_up_to_date():  # a machine may send its zeros before it says "stopped"
+            self._enable_deadline = min(
+                self._enable_deadline, now + min(self._config.settle / 4, ENABLE_WAIT)
+            )
+            if now < min(self._enable_deadline, self._deadline):
+                return None
         conditions = self.signals.conditions(now) | {
             name: values.pop(name) for name in self.signals.disturbances
         }

@@ -498,6 +498,7 @@ class Loop:
         if isinstance(mode, Mode):
             self.mode, self.why, self.note, self.ramp = mode, why, "", None
             self._handed_over |= mode is not Mode.RUNNING
+            self._read_at = None  # after a pause the setpoints are written, even to rest at them
             self._drop_proposed()
         return isinstance(mode, Mode)
 

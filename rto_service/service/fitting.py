@@ -23,7 +23,7 @@ class Fitter:
         self._wanted = asyncio.Event()
 
     def notify(self) -> None:
-        if self._loop.observations.job():
+        if self._loop.observations.job() or self._loop.observations.frozen:
             self._wanted.set()
 
     async def run(self) -> None:
@@ -43,6 +43,8 @@ class Fitter:
                 observations.frozen = outdated and not was_frozen
                 if was_frozen:
                     self._on_fitted()
+            elif observations.job() is None:
+                observations.frozen = False
 
 
 def _in_a_thread(job: Callable[[], T]) -> asyncio.Future[T]:

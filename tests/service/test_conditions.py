@@ -70,6 +70,14 @@ def test_a_disturbance_that_drifts_does_not_hold_up_the_readings(bench):
     assert len(it.readings) > 35
 
 
+@pytest.mark.parametrize("share", [0.15, 0.5])
+def test_a_disturbance_whose_last_digit_flickers_does_not_hold_up_the_readings(bench, share):
+    it = bench('settle = 5.0\ndisturbances.feed.topic = "feed"')
+    it.says["feed"] = lambda: 20 + (it.noise.random() < share) / 2
+    it.run(100)
+    assert len(it.readings) > 12
+
+
 def test_without_its_conditions_the_loop_tries_nothing_new_and_names_them(bench):
     it = modelled(bench)
     it.lie(20, feed=None)

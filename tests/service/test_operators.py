@@ -195,3 +195,12 @@ def test_refresh_never_fights_a_person(bench):
     it.plant["T"] = 30.0
     it.send("is/T", 30)
     assert (it.run(60), it.state) == ([], "paused")
+
+
+@pytest.mark.parametrize("phase", range(5))
+def test_zeros_that_come_just_before_the_word_that_the_machine_has_stopped_are_not_learned(bench, phase):
+    it = bench('enable = "on"\nmeasurements.on.topic = "on"')
+    it.says["on"] = lambda: 1
+    it.run(3 + phase / 4)
+    it.lie(2, cost=0, on=0)
+    assert min(each["value"] for each in it.readings) > 0

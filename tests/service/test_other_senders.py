@@ -228,6 +228,13 @@ def test_a_fast_clock_that_is_put_right_during_a_gap_is_trusted(bench):
     assert largest_step(it.writes) <= 2
 
 
+def test_hard_limits_see_a_sender_whose_uptime_has_started_again(bench):
+    it = bench(HOT % "path = 'v', timestamp = 't'")
+    it.send("hot", {"v": 50, "t": 86_400_000})
+    it.send("hot", {"v": 99, "t": 2500})
+    assert it.state == "tripped"
+
+
 def test_an_advisory_loop_learns_nothing_without_its_readback(bench):
     it = bench("advisory = true", T=30.0)
     it.lie(30, is_T=None)

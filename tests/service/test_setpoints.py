@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from rto_service.errors import UsageError
 from rto_service.optimizers import ALGORITHMS
 from tests.service.rig import largest_step
 from tests.support import wait_for
@@ -52,7 +53,9 @@ def test_a_start_past_such_a_limit_is_measured_and_then_left(bench):
     assert max(totals[4:]) <= 50
 
 
-@pytest.mark.parametrize("payload", ["", """, payload = '{"q": {q}, "p": {p}}'"""])
+@pytest.mark.parametrize(
+    "payload", ["", """, payload = '{"q": {q}, "p": {p}}'""", """, payload = '{"q": ${q}, "p": {{ p }}}'"""]
+)
 def test_several_setpoints_go_in_one_message(bench, payload):
     it = pair(
         bench,
@@ -63,6 +66,11 @@ def test_several_setpoints_go_in_one_message(bench, payload):
     sent = [json.loads(payload) for topic, payload, _ in it.published if topic.startswith("set")]
     assert len(sent) > len(it.readings) > 10
     assert all(each.keys() == {"p", "q"} for each in sent)
+
+
+def test_a_heartbeat_that_would_be_read_as_a_measurement_is_refused(bench):
+    with pytest.raises(UsageError, match="cost is read from this topic"):
+        pair(bench, 'heartbeat.topic = "cost"')
 
 
 @pytest.mark.parametrize("algorithm", ["dhciac-track", "dhciac-predict", "plant-model"])
