@@ -93,7 +93,7 @@ FORMS = {
     "wincc": lines(
         '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"',
         '"$RT_OFF$";"12.03.2026 19:00:00";0;2;46093791666,667',
-        (f'"{n}";"{t:%d.%m.%Y %T}";{german(v)};1;46093833333,333' for t, n, v in samples(ROWS)),
+        (f'"{n}";"{t:%d.%m.%Y %T}";{german(v)};1,0;46093833333,333' for t, n, v in samples(ROWS)),
         (f'"cost";"{t:%d.%m.%Y %H:%M}:30";0;2;46093833333,333' for t, *_ in ROWS[::2]),
         '"$RT_COUNT$";576;;;',
     ),
@@ -116,6 +116,7 @@ FORMS = {
         (f"cost,{t:%d-%b-%y %H:%M}:30.0,0,Suspect" for t, *_ in ROWS[::2]),
     ),
     "pairs": pairs("Time,T,Time,feed,Time,cost"),
+    "pairs with a spare separator": pairs("T,,feed,,cost,").replace("\n", ",\n"),
     "pairs under their tags": pairs("T,,feed,,cost,\nTimestamp,Value,Timestamp,Value,Timestamp,Value"),
     "no time": lines("cost,T,feed", (f"{c},{x},{f}" for x, f, c in STEADY), "Total,1,2"),
     "files by tag": (wide([r[:3] for r in ROWS], "time,T,feed"), wide([r[::3] for r in ROWS], "time,cost")),

@@ -170,20 +170,27 @@ def _bases(unit: str) -> dict[str, int]:
 def read_quality(cells: Iterable[str], header: str, good: Collection[str]) -> tuple[Flags, str] | None:
     """Which rows are good, and what was guessed. None if this is no quality column after all."""
     counts = Counter(cells)
-    words = {cell: cell.strip().lower().removesuffix(".0") for cell in counts}
+    words = {cell: _code(cell) for cell in counts}
     seen, guess = set(words.values()) - {""}, ""
-    if good and seen & (chosen := {each.strip().lower() for each in good}):
+    codes = {word for word in seen if re.fullmatch("-?[0-9]+", word)}
+    if seen & (chosen := set(map(_code, good))):
         passed = chosen
     elif any(map(GOOD_QUALITY.match, seen)):
         passed = set(filter(GOOD_QUALITY.match, seen))
-    elif any(map(BAD_QUALITY.match, seen)):
+    elif not codes and any(map(BAD_QUALITY.match, seen)):
         passed = {word for word in seen if not BAD_QUALITY.match(word)}
-    elif not 0 < len(seen) <= MOST_QUALITIES or not all(re.fullmatch("-?[0-9]{1,10}", w) for w in seen):
+    elif not codes or len(seen) > MOST_QUALITIES:
         return None
     elif re.search("valid|good", header.lower()):
         passed = {"1"}
-    elif not (passed := {word for word in seen if int(word) in OPC_GOOD}):
-        passed = {next(words[cell] for cell, _ in counts.most_common() if words[cell])}
+    elif not (passed := {code for code in codes if int(code) in OPC_GOOD}):
+        passed = {next(words[cell] for cell, _ in counts.most_common() if words[cell] in codes)}
         guess = f"{min(passed)}, the commonest code in {header!r}, was taken for good quality; see --good"
     is_good = {cell: not word or word in passed for cell, word in words.items()}
     return np.fromiter(map(is_good.__getitem__, cells), dtype=bool), guess * (len(seen) > 1)
+
+
+def _code(cell: str) -> str:
+    """One spelling for each number or word."""
+    found = None if cell.strip().isalpha() else read_cell(cell)
+    return f"{found[0]:.12g}" if found and not found[1] else cell.strip().lower()

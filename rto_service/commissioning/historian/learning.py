@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rto_service.commissioning.historian.cells import Flags, Floats
 from rto_service.commissioning.historian.matching import Likeness, LoopTags, Match
+from rto_service.commissioning.historian.potential import best_covered
 from rto_service.commissioning.historian.series import Account, read_record
 from rto_service.commissioning.historian.steady import SteadyReadings, find_steady
 from rto_service.commissioning.historian.table import Table, without_unit
@@ -48,6 +49,7 @@ class Findings:
     baseline: Point  # from which the gain is measured
     baseline_is_start: bool
     optimum: Optimum | None
+    live_readings: int  # that it rests on too
     past: list[Observation]  # all that the loop is to keep, from these files and from earlier ones
     learned: Learned
 
@@ -84,14 +86,21 @@ def learn(
     conditions = max(reversed(parts), key=lambda part: (part.dated, part.dated and part.newest_time)).newest
     start = loop.observations.start
     baseline = start or spec.inside({name: float(values[name][-1]) for name in spec.variables})
-    plant = PlantModel(spec, seed=tags.config.seed or 0, model=model, baseline=baseline)
+    plant, recorded = (
+        PlantModel(spec, seed=tags.config.seed or 0, model=model, baseline=baseline) for _ in range(2)
+    )
     plant.learn([each for each in memory if each.past] + rows)
-    past = plant.memory()
-    for each in memory:
-        if not each.past:
-            plant.tell(each)
-    optimum = plant.estimate(conditions)
-    for note in _cautions(tags, loop, plant, inputs):
+    past, live = plant.memory(), [each for each in memory if not each.past]
+    for each in live:
+        plant.tell(each)
+    # The loop doubts past rows until live readings bear them out. The advice takes them at their word.
+    for each in [] if live else past:
+        recorded.tell(each._replace(past=False))
+    advisor = plant if live else recorded
+    advisor.estimate(conditions)
+    with np.errstate(all="ignore"):
+        optimum = advisor.plan and best_covered(advisor.plan)
+    for note in _cautions(tags, loop, advisor, inputs):
         account.note(note)
     return Findings(
         loop=name,
@@ -103,12 +112,12 @@ def learn(
         period=(float(begin[dated].min()), float(end[dated].max())) if dated.any() else None,
         ranges={name: (float(values[name].min()), float(values[name].max())) for name in tags.inputs},
         unmoved=dict(_unmoved(tags, inputs)),
-        quality={name or tags.reported: each for name, each in plant.quality().items()},
+        quality={name or tags.reported: each for name, each in advisor.quality().items()},
         conditions=conditions,
         baseline=baseline,
         baseline_is_start=start is not None,
-        optimum=optimum
-        and optimum._replace(x={n: spec.variables[n].nearest(x) for n, x in optimum.x.items()}),
+        optimum=optimum,
+        live_readings=len(live),
         past=past,
         learned=Learned(
             periods=_periods(

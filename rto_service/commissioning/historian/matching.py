@@ -10,6 +10,7 @@ from typing import NamedTuple
 from rto_service.commissioning.historian.options import ReadingOptions
 from rto_service.commissioning.historian.table import VALUE_HEADERS, Table, TagColumn, folded, without_unit
 from rto_service.config.loop import LoopConfig
+from rto_service.config.sparkplug import OnMetric
 from rto_service.config.tags import Tag
 from rto_service.errors import UsageError
 from rto_service.loop.spec import Spec
@@ -79,8 +80,11 @@ class LoopTags:
                 paths[name] += [
                     (text, Likeness.TOPIC) for text in texts if not text.isdigit() or inside == [text]
                 ]
-            if sum(other.topic == tag.topic for other in self.config.tags.values()) == 1:
+            if tag.topic and sum(other.topic == tag.topic for other in self.config.tags.values()) == 1:
                 paths[name].append((tag.topic, Likeness.TOPIC))
+            paths[name] += _metric_paths(tag, Likeness.TOPIC)
+        for name, variable in self.config.variables.items():
+            paths[name] += _metric_paths(variable, Likeness.SETPOINT_TOPIC)
         for template in self.config.templates:
             if len(template.names) == 1:
                 paths[template.names[0]].append((template.topic, Likeness.SETPOINT_TOPIC))
@@ -201,6 +205,11 @@ class LoopTags:
 
         best = max(headers[:2000], key=likeness, default=None)
         return best if best is not None and likeness(best) >= 0.6 else None
+
+
+def _metric_paths(source: OnMetric, likeness: Likeness) -> list[tuple[str, Likeness]]:
+    paths = (source.metric, f"{source.sparkplug}/{source.metric}") if source.metric else ()
+    return [(path, likeness) for path in paths]
 
 
 def _headers(tables: Sequence[Table]) -> list[str]:

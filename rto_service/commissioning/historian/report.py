@@ -103,9 +103,7 @@ def _advice(found: Findings) -> Iterator[str]:
         remark = "not supported by the readings" if name in found.unmoved else remark
         spread = f" ± {best.x_sd[name]:.2g}" if best.x_sd else ""
         rows.append((name, f"{x:.5g}{spread} {variable.unit or ''}", remark))
-    rows.append(
-        ("objective", f"{best.value:.5g} ± {best.value_sd or 0:.2g}", "the ± allows for drift since then")
-    )
+    rows.append(("objective", f"{best.value:.5g} ± {best.value_sd or 0:.2g}", ""))
     if best.gain is not None:
         place = "the start" if found.baseline_is_start else "the newest reading"
         unsure = "; that may be no gain at all" * (0 < best.gain < 2 * (best.gain_sd or 0))
@@ -114,7 +112,11 @@ def _advice(found: Findings) -> Iterator[str]:
     yield from _table(rows)
     if not best.feasible:
         yield "No point that keeps the limits is known; this one comes nearest."
-    yield "History shows what operators did, not what causes what. Live readings can overrule it."
+    if found.live_readings:
+        yield f"This rests on the loop's {found.live_readings:,} live readings too, which can overrule history."
+    else:
+        yield "This holds if the plant is unchanged, and the operators followed nothing outside these files."
+        yield "The loop will go there in steps, and its live readings can overrule the history."
 
 
 def _notes(found: Findings) -> Iterator[str]:

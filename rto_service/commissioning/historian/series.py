@@ -1,6 +1,7 @@
 """Matched columns as numbers in the user's units, in time order, with all the files joined."""
 
 import contextlib
+import functools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -108,6 +109,7 @@ class _Reader:
         self._tags, self._options, self._account = tags, tags.options, account
         self._times: dict[TimeColumn | None, Floats] = {}
         self._qualities: dict[Cells, Flags | None] = {}
+        self._order_of = functools.lru_cache(1)(lambda column: _in_order(self._times[column]))
         self._shared: list[Floats] = []  # tags with the same times hold them once
 
     def read_times(self, matches: list[Match]) -> bool:
@@ -201,6 +203,8 @@ class _Reader:
                 np.insert(series.values, at, part.values[new]),
                 np.insert(series.faults, at, part.faults[new]),
             )
+        if not len(series.times):
+            raise UsageError(f"{matches[0].table.name}: {name} has no cell with both a value and a time")
         tag = self._tags.tag(name)
         if tag and tag.frozen_after and matches[0].column.time and matches[0].table.layout != "rto export":
             series.faults[_frozen(series, tag.frozen_after)] = FROZEN
@@ -222,8 +226,10 @@ class _Reader:
             faults[(values < tag.valid[0]) | (values > tag.valid[1])] = INVALID
         if column.quality and (good := self._quality(table, *column.quality)) is not None:
             faults[~good[rows]] = BAD_QUALITY
-        times = self._times[column.time][rows]
-        order, times = _in_order(times)
+        if column.rows is not None:
+            order, times = _in_order(self._times[column.time][rows])
+        else:
+            order, times = self._order_of(column.time)
         # In a column that is mostly empty, an empty cell says that there was no new sample.
         empty = numbers.empty[order]
         if (

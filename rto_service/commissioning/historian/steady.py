@@ -235,7 +235,7 @@ class _Search:
     def _is_logged_on_change(self, name: str, starts: Indices, ends: Indices) -> bool:
         """Such a tag answers a move and then falls silent. A laboratory keeps its own times."""
         times, tag = self._record.series[name].times, self._tags.tag(name)
-        if (tag and tag.valid_for is not None) or len(times) < 3:
+        if (tag and tag.lifetime is not None) or len(times) < 3:
             return True
         begin, end = self._times[starts], self._times[ends]
         before = np.append(-np.inf, end[:-1])

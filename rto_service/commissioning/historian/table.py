@@ -15,7 +15,7 @@ from rto_service.errors import UsageError
 from rto_service.names import unknown
 
 HEAD = 300  # lines in which the layout is found
-BLOCK = 200_000  # cells that are held as str at once
+BLOCK = 10_000  # cells that are held as str at once; more would not fit the processor's cache
 MOST_TAGS = 20_000
 SEPARATORS = "\t;|, "
 
@@ -43,7 +43,7 @@ VALUE_HEADERS = (
 UNIT_HEADERS = ("unit", "units", "uom", "unitofmeasurement", "engunits", "einheit")
 QUALITY_HEADER = re.compile(r"(.*?)(?:quality(?:code)?|q?status(?:code)?|validity|qualitat)|valid|good|qc?")
 INFLUX_OWN = ("", "result", "table", "_start", "_stop", "_time", "_value")
-EXPORT_COLUMNS = ("id", "time", "value", "error", "cause", "purpose", "ended")
+EXPORT_COLUMNS = ("value", "cause", "purpose", "ended")
 SUMMARIES = {
     spell(word) + end
     for word in ("total", "totals", "sum", "summe", "average", "avg", "mean", "min", "max")
@@ -210,6 +210,11 @@ class _Layout:
                 raise UsageError(f"--time: {unknown(chosen, filter(None, self._header), 'column')}")
             halves = {i: kind for i, kind in kinds.items() if kind in ("date", "clock")}
             kinds = (halves if named[0] in halves else {}) | {i: kinds.get(i, "number") for i in named}
+        elif len(kinds) > 1:  # of pairs, one may be empty
+            titles = {self._keys[i] for i in kinds} - {""}
+            kinds |= {
+                i: "both" for i in range(self._width) if self._keys[i] in titles and not self._sample[i]
+            }
         columns: dict[int, TimeColumn] = {}
         for _, group in itertools.groupby(enumerate(sorted(kinds)), lambda pair: pair[1] - pair[0]):
             run = sorted((i for _, i in group), key=lambda i: (kinds[i] == "number", self._time_rank(i)))
@@ -229,6 +234,8 @@ class _Layout:
     def _time_kind(self, index: int) -> str | None:
         cells, header = self._sample[index][:30], self._header[index]
         is_named = self._time_rank(index) < len(TIME_HEADERS)
+        if header in ("_start", "_stop"):  # of InfluxDB's query
+            return None
         kinds = Counter(time_kind(cell) for cell in cells if is_named or read_cell(cell) is None)
         if kinds.total() - kinds[None] > len(cells) / 2:
             return "both" if kinds["both"] else "date" if kinds["date"] else "clock"
@@ -253,6 +260,8 @@ class _Layout:
         """The columns that name a row's tag, if there are any, and the column of its value."""
         free = [i for i in range(self._width) if i not in self._clocks]
         if "_value" in self._header:
+            if not self._times:
+                raise UsageError("has no column _time; name the time column with --time")
             key = [i for i in free if self._header[i] not in INFLUX_OWN]
             return sorted(key, key=lambda i: {"_measurement": 0, "_field": 2}.get(self._header[i], 1)), (
                 self._header.index("_value")
@@ -270,7 +279,9 @@ class _Layout:
 
     def filled(self, rows: Iterator[list[str]]) -> Table:
         table, whole = self._table, self._whole_rows(rows)
-        while block := list(itertools.islice(whole, BLOCK // self._width + 1)):
+        while block := list(
+            itertools.islice(whole, max(BLOCK // self._width, 50) * (10 if self._key else 1))
+        ):
             columns = list(zip(*block, strict=True))
             for index, cells in enumerate(columns):
                 if not self._key or index in self._clocks or QUALITY_HEADER.fullmatch(self._keys[index]):
@@ -320,6 +331,7 @@ class _Layout:
                 f"{v} {u}" if u.strip("-1 ") else v for v, u in zip(values, columns[unit], strict=True)
             )
         for key, rows in rows_of.items():
+            key = tuple(unicodedata.normalize("NFC", part) for part in key)
             if key not in self._tags:
                 self._tags[key] = self._long_column(key)
             column = self._tags[key]
@@ -353,7 +365,9 @@ class _Layout:
         time_follows = len(times) > 1 and values[:1] < times[:1] and values[-1:] < times[-1:]
         for index in values:
             before, after = [i for i in times if i < index], [i for i in times if i > index]
-            time = (after[:1] if time_follows else before[-1:]) or times[:1]
+            time = times if len(times) < 2 else after[:1] if time_follows else before[-1:]
+            if len(times) > 1 and not (time and (self._header[index] or self._sample[index])):
+                continue
             header, others, unit = self._headers(index, time[0] if len(times) > 1 else None)
             own = [i for i in qualities if owners[i] and owners[i] == re.sub("value$", "", self._keys[index])]
             shared = plain if len(plain) == 1 else [i for i in plain if i == index + 1]
