@@ -78,6 +78,14 @@ FORMS = {
     "time of day": wide(ROWS, time="%H:%M:%S"),
     "minutes": wide(ROWS, "time [min],T,feed,cost", lambda t: str((t - ROWS[0][0]).seconds / 60)),
     "month in words": wide(ROWS, time='"%a, %b %d, %Y %I:%M %p"'),
+    "afternoon before the clock": wide(ROWS, time="%Y-%m-%d %p %I:%M"),
+    "seconds called t": wide(ROWS, "t,T,feed,cost", lambda t: str((t - ROWS[0][0]).seconds)),
+    "hourly and long": lines(
+        "time,tag,value",
+        (f"{t:%F %T},{n},{v}" for t, n, v in samples([(ROWS[12 * i][0], *r) for i, r in enumerate(STEADY)])),
+    ),
+    "shutdown at the end": wide(ROWS + [(t + timedelta(hours=16), x, 0, 0) for t, x, *_ in ROWS[:30]]),
+    "rows on change": wide([r for i, r in enumerate(ROWS) if i in (0, 191) or r[1:] != ROWS[i - 1][1:]]),
     "compact": wide(ROWS, time="%Y%m%dT%H%M%S"),
     "offsets": wide(ROWS, time=lambda t: t.astimezone(ZoneInfo("Asia/Kolkata")).isoformat(" ")),
     "grafana": wide(
@@ -127,7 +135,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_steady_readings(tmp_path, form):
     texts = FORMS[form] if isinstance(FORMS[form], tuple) else [FORMS[form]]
-    assert np.array(points(learn(tmp_path, *texts))) == pytest.approx(STEADY)
+    found = learn(tmp_path, *texts)
+    assert np.array(points(found)) == pytest.approx(STEADY)
+    assert found.readings == len(STEADY)
 
 
 @pytest.mark.parametrize("begin", [datetime(2026, 10, 24, 18, 20), datetime(2026, 3, 28, 18, 50)])
@@ -248,6 +258,14 @@ def test_the_configs_rules_drop_rows_with_their_cause(tmp_path, keys, cause, los
     found = learn(tmp_path, wide(ROWS), config=config_of(keys))
     assert np.array(points(found)) == pytest.approx(np.delete(STEADY, lost, axis=0))
     assert found.account.dropped[cause] >= 18 * len(lost)
+
+
+@pytest.mark.parametrize(("inputs", "costs"), [(ROWS[:96], ROWS), (ROWS, ROWS[:96])])
+def test_a_tag_is_not_held_past_the_end_of_its_file(tmp_path, inputs, costs):
+    found = learn(
+        tmp_path, wide([r[:3] for r in inputs], "time,T,feed"), wide([r[::3] for r in costs], "time,cost")
+    )
+    assert np.array(points(found)) == pytest.approx(STEADY[:4])
 
 
 def test_a_frozen_measurement_is_no_reading(tmp_path):

@@ -64,6 +64,10 @@ class Cells:
         for block in self.blocks():
             yield from block.split("\n")
 
+    def clear(self) -> None:
+        """Frees their memory, once they have been read."""
+        self._blocks = []
+
     def same_as(self, other: "Cells") -> bool:
         return self._blocks == other._blocks
 

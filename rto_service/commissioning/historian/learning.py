@@ -100,7 +100,7 @@ def learn(
     advisor.estimate(conditions)
     with np.errstate(all="ignore"):
         optimum = advisor.plan and best_covered(advisor.plan)
-    for note in _cautions(tags, loop, advisor, inputs):
+    for note in _cautions(tags, loop, advisor):
         account.note(note)
     return Findings(
         loop=name,
@@ -273,7 +273,7 @@ def _unmoved(tags: LoopTags, inputs: Floats) -> Iterator[tuple[str, str]]:
                 yield name, f"it moved only together with {partner}, so their effects cannot be told apart"
 
 
-def _cautions(tags: LoopTags, loop: Loop, plant: PlantModel, inputs: Floats) -> Iterator[str]:
+def _cautions(tags: LoopTags, loop: Loop, plant: PlantModel) -> Iterator[str]:
     config, spec = tags.config, tags.spec
     if config.goal is None and not (loop.sources.info and loop.sources.info.goal):
         yield "neither the config nor the plant's info gives a goal, so the advice is to minimize; set `goal`"
@@ -284,7 +284,3 @@ def _cautions(tags: LoopTags, loop: Loop, plant: PlantModel, inputs: Floats) -> 
             f"this advice is from {PLANT_MODEL}. The loop's {spec.algorithm} ignores the conditions and soon "
             f'forgets old readings; set algorithm = "{PLANT_MODEL}" to make full use of them'
         )
-    for name, values in zip(spec.disturbances, inputs.T[len(spec.variables) :], strict=True):
-        usual = np.quantile(values, 0.25)
-        if usual > 0 and (stopped := int((values < 0.05 * usual).sum())):
-            yield f"{name} is near 0 in {stopped:,} readings; if that is a shutdown, set `valid` or `enable`"

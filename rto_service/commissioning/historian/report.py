@@ -113,7 +113,7 @@ def _advice(found: Findings) -> Iterator[str]:
     if not best.feasible:
         yield "No point that keeps the limits is known; this one comes nearest."
     if found.live_readings:
-        yield f"This rests on the loop's {found.live_readings:,} live readings too, which can overrule history."
+        yield f"This rests on the loop's {found.live_readings:,} live readings too, which come first."
     else:
         yield "This holds if the plant is unchanged, and the operators followed nothing outside these files."
         yield "The loop will go there in steps, and its live readings can overrule the history."

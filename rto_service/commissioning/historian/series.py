@@ -101,7 +101,9 @@ def read_record(
             if name in (*tags.needed, *tags.enabling):
                 raise
     are_points = tables[0].layout == "rto export" or every[0].column.time is None
-    return Record(series, np.concatenate([reader.row_times(t, every) for t in tables]), dated, are_points)
+    for column in (column for table in tables for column in table.columns):
+        column.cells.clear()
+    return Record(series, reader.row_times(tables, matches), dated, are_points)
 
 
 class _Reader:
@@ -181,16 +183,26 @@ class _Reader:
             )
         return {column: clock.without_clock_changes(times, changes) for column, times in local.items()}
 
-    def row_times(self, table: Table, matches: list[Match]) -> Floats:
+    def row_times(self, tables: Sequence[Table], matches: dict[str, list[Match]]) -> Floats:
         """A row of pairs counts at the time of its first tag that has one."""
-        times, ours = np.full(table.rows, np.nan), np.zeros(table.rows, dtype=bool)
-        for column in (match.column for match in matches if match.table is table):
-            rows = slice(None) if column.rows is None else np.array(column.rows)
-            times[rows] = np.where(np.isnan(times[rows]), self._times[column.time][rows], times[rows])
-            ours[rows] = True
-        self._account.drop("a tag that the loop does not use", (~ours).sum())
-        self._account.drop("no time that can be read", (ours & np.isnan(times)).sum())
-        return _in_order(times)[1]
+        found: list[tuple[set[str], Floats]] = []
+        for table in tables:
+            columns = {name: m.column for name, each in matches.items() for m in each if m.table is table}
+            times, ours = np.full(table.rows, np.nan), np.zeros(table.rows, dtype=bool)
+            for column in columns.values():
+                rows = slice(None) if column.rows is None else np.array(column.rows)
+                times[rows] = np.where(np.isnan(times[rows]), self._times[column.time][rows], times[rows])
+                ours[rows] = True
+            self._account.drop("a tag that the loop does not use", (~ours).sum())
+            self._account.drop("no time that can be read", (ours & np.isnan(times)).sum())
+            times = times[np.isfinite(times)] if table.layout == "long" else _in_order(times)[1]
+            for names, earlier in found:
+                if names >= columns.keys():
+                    repeated = np.isin(times, earlier)
+                    self._account.drop("the same time as in another file", repeated.sum())
+                    times = times[~repeated]
+            found.append((set(columns), times))
+        return np.concatenate([times for _, times in found])
 
     def series(self, name: str, matches: list[Match]) -> Series:
         parts = [self._samples(name, match) for match in matches]

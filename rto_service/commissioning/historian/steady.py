@@ -1,6 +1,7 @@
 """Steady readings: stretches in which the variables and disturbances were still for `settle`."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,20 @@ from scipy.ndimage import uniform_filter1d
 
 from rto_service.commissioning.historian.cells import Flags, Floats, Indices
 from rto_service.commissioning.historian.matching import LoopTags
-from rto_service.commissioning.historian.series import FAULTS, NO_SAMPLE, Account, Record, Series
-from rto_service.commissioning.historian.times import DAY
+from rto_service.commissioning.historian.series import FAULTS, NO_SAMPLE, Account, Record
+from rto_service.commissioning.historian.stillness import (
+    LONG_GAP,
+    MEDIAN_TO_SD,
+    filled,
+    lifetimes,
+    median_size,
+    moving_range,
+    noise_sd,
+    split_at_drift,
+    trimmed_means,
+    usual_interval,
+    widest,
+)
 from rto_service.links.conditions import SMALLEST_STEP
 from rto_service.problem.definition import REPORTED
 from rto_service.problem.variables import Point
@@ -17,11 +30,8 @@ from rto_service.problem.variables import Point
 SMALLEST_MOVE = 0.002  # of a variable's range
 LOUDEST_NOISE = 0.02  # of a variable's range: changes beyond that are moves, however often they come
 CORRELATED = 3.0  # how many times larger noise may be than successive samples show: AR(1) with 0.9
-MEDIAN_TO_SD = 1.4826
 FAR_OUTSIDE = 0.5  # of a variable's range
-TRIMMED = 0.2  # of a stretch's samples at each end, so that spikes do not count
-LONGEST_READING = DAY
-LONG_GAP = 5  # usual intervals
+STOPPED = 0.03  # of a disturbance's usual size
 JUST_BEFORE = 1e-5  # seconds
 
 
@@ -51,16 +61,20 @@ class _Search:
         self._settle = tags.config.settle if tags.options.settle is None else tags.options.settle
         self._measured = [name for name in tags.measured if name in record.series]
         self._inputs = [name for name in tags.inputs if name in record.series]
-        needed = [record.series[name].times for name in self._measured + self._inputs]
-        self._aligned = all(np.array_equal(each, needed[0]) for each in needed)
+        if scanned := _as_scans(record, self._measured + self._inputs):
+            self._record = record = scanned
+        self._aligned = scanned is not None
         axes = {id(each.times): each.times for each in record.series.values()}
         self._times = np.unique(np.concatenate([*axes.values(), record.row_times]))
-        self._interval = min(map(_interval, needed[: len(self._measured)] or needed or [self._times]))
+        self._intervals = {name: usual_interval(each.times) for name, each in record.series.items()}
+        self._interval = min(self._intervals[name] for name in self._measured or record.series)
         self._are_points = record.are_points or tags.options.steady or self._look_like_points()
         self._gap = max(self._settle, LONG_GAP * self._interval if self._interval < self._settle else 0.0)
-        if not self._are_points:  # a tag that is logged on change says nothing while it is steady
+        self._rows_on_change = self._aligned and not self._are_points and self._gaps_end_in_changes()
+        self._aligned &= not self._rows_on_change
+        if not self._are_points and not self._aligned:  # a tag that is logged on change is silent when steady
             silent = np.diff(self._times) > max(self._settle / 4, 2 * JUST_BEFORE)
-            self._times = np.union1d(self._times, self._times[1:][silent & (not self._aligned)] - JUST_BEFORE)
+            self._times = np.union1d(self._times, self._times[1:][silent] - JUST_BEFORE)
         self._causes = [""]
         self._cause = np.zeros(len(self._times), dtype=np.int16)
 
@@ -85,11 +99,8 @@ class _Search:
     def _look_like_points(self) -> bool:
         if not self._aligned or self._interval < self._settle:
             return False
-        moves = [
-            np.abs(np.diff(self._record.series[name].values)) > self._floor(name) for name in self._inputs
-        ]
-        variables = moves[: len(set(self._inputs) & set(self._tags.spec.variables))]
-        if variables and len(variables[0]) and np.any(variables, axis=0).mean() < 0.5:
+        moves = [self._moves(name) for name in self._tags.spec.variables if name in self._inputs]
+        if moves and len(moves[0]) and np.any(moves, axis=0).mean() < 0.5:
             if self._interval > 2 * self._settle:
                 self._account.note(
                     f"settle is only {self._settle:g} s, and the rows are {self._interval:g} s apart; if the "
@@ -101,6 +112,23 @@ class _Search:
             "apart and the setpoints differ from row to row"
         )
         return True
+
+    def _gaps_end_in_changes(self) -> bool:
+        """Then a row is written only when something changes, and a gap is a steady time, not an outage."""
+        if not self._inputs or self._interval >= self._settle:
+            return False
+        series = self._record.series
+        gaps = np.diff(series[self._inputs[0]].times) > max(LONG_GAP * self._interval, self._settle / 4)
+        changes = np.any([np.abs(np.diff(series[n].values)) > self._floor(n) for n in self._inputs], axis=0)
+        return bool((gaps & changes).sum() >= max(3, 0.7 * gaps.sum(), 0.5 * changes.sum()))
+
+    def _moves(self, name: str) -> Flags:
+        """From each row to the next. Small changes are noise only if some others stand far above them."""
+        changes, variable = np.abs(np.diff(self._record.series[name].values)), self._tags.spec.variables[name]
+        usual = median_size(changes[np.isfinite(changes)])
+        is_noise = usual < LOUDEST_NOISE * (variable.high - variable.low) and (changes > 8 * usual).any()
+        moves: Flags = changes > max(self._floor(name), 8 * usual * is_noise)
+        return moves
 
     def _rule_out(self, moments: Flags, cause: str) -> None:
         if moments.any():
@@ -115,8 +143,11 @@ class _Search:
         latest = np.searchsorted(series.times, self._times, side="right")
         values = np.append(np.nan, series.values)[latest]
         faults = np.append(NO_SAMPLE, series.faults)[latest]
-        if tag and tag.valid_for is not None:
-            stale = self._times - np.append(-np.inf, series.times)[latest] > tag.valid_for
+        lifetime: Floats | float | None = tag.valid_for if tag else None
+        if lifetime is None and name not in self._measured and not self._rows_on_change:
+            lifetime = np.append(0.0, lifetimes(series.times, self._times[-1], self._settle / 4))[latest]
+        if lifetime is not None:
+            stale = self._times - np.append(-np.inf, series.times)[latest] > lifetime
             values[stale], faults[stale] = np.nan, NO_SAMPLE
         return values, faults
 
@@ -130,17 +161,18 @@ class _Search:
             self._rule_out(result == 0, "`enable` is false")
             self._rule_out(np.isnan(result), "`enable` is unknown")
             interrupted |= (result == 0) | self._lasting(np.isnan(result))
+        lost = np.full(len(self._times), bool(self._measured))
         for name in self._inputs + self._measured:
             values, faults = self._held(name)
-            if (
-                name in self._inputs
-                or self._are_points
-                or _interval(self._record.series[name].times) < self._gap
-            ):
+            if name in self._inputs or self._are_points or self._intervals[name] < self._gap:
                 for fault in np.unique(faults[faults > 0]):
                     self._rule_out(faults == fault, f"{name} {FAULTS[fault]}")
             if name in self._inputs:
                 interrupted |= self._lasting(faults > 0)
+            else:
+                lost &= faults > 0
+            if name in tags.spec.disturbances and not tags.config.disturbances[name].valid:
+                interrupted |= self._rule_out_stops(name, values)
             if variable := tags.spec.variables.get(name):
                 margin = FAR_OUTSIDE * (variable.high - variable.low) or 1e-3 * abs(variable.low)
                 outside = (values < variable.low - margin) | (values > variable.high + margin)
@@ -148,10 +180,20 @@ class _Search:
                     outside, f"{name} is far outside its bounds, {variable.low:g} to {variable.high:g}"
                 )
         # When every measurement is lost, the plant may have been shut down.
-        lost = [self._held(name)[1] > 0 for name in self._measured]
-        if lost:
-            interrupted |= self._lasting(np.all(lost, axis=0) & np.maximum.accumulate(~np.all(lost, axis=0)))
-        return interrupted
+        return interrupted | self._lasting(lost & np.maximum.accumulate(~lost))
+
+    def _rule_out_stops(self, name: str, values: Floats) -> Flags:
+        """A feed that is either far from 0 or at 0, and seldom in between, has been stopped."""
+        shares = values / (median_size(values[np.isfinite(values)]) or np.nan)
+        stopped, between = np.abs(shares) < STOPPED, shares < 0.5
+        if not stopped.any() or (between & ~stopped).sum() > stopped.sum() / 2:
+            return np.zeros(len(values), dtype=bool)
+        if (stopped & (self._cause == 0)).any():
+            self._account.note(
+                f"rows with {name} near 0 were taken for a shutdown; to keep them, give it `valid`"
+            )
+        self._rule_out(stopped, f"a shutdown: {name} is near 0")
+        return stopped
 
     def _lasting(self, flags: Flags) -> Flags:
         """Those that have been set for a quarter of `settle`. One bad cell changes nothing."""
@@ -167,17 +209,17 @@ class _Search:
         if self._aligned and self._interval < settle:
             interrupted = interrupted | (np.diff(times, prepend=times[0]) > self._gap)
         since, unsettled = np.maximum(since, 0), since < 0
-        unsettled |= _moving_range(np.append(0.0, np.cumsum(interrupted)[:-1]), since) > 0
+        unsettled |= moving_range(np.append(0.0, np.cumsum(interrupted)[:-1]), since) > 0
         self._rule_out(unsettled, "settling after a gap, a stop or the start of the file")
         levels, tolerances = [], []
         for name in self._inputs:
-            values = _filled(self._held(name)[0])
+            values = filled(self._held(name)[0])
             width = max(window // 4, 1)
             mean = uniform_filter1d(values - values[0], width, mode="nearest")
             tolerance = self._tolerance(name, mean, width, window)
-            moved = _moving_range(values, since) > tolerance.sample
+            moved = moving_range(values, since) > tolerance.sample
             if width > 1 and tolerance.mean < tolerance.sample:
-                moved |= _moving_range(mean, since) > tolerance.mean
+                moved |= moving_range(mean, since) > tolerance.mean
             self._rule_out(moved, f"settling after a change of {name}")
             unsettled |= moved
             levels.append(values)
@@ -186,7 +228,7 @@ class _Search:
         if not len(steady):
             return steady, steady
         stretch = np.cumsum(unsettled, dtype=np.intp)[steady]
-        first = _split_at_drift(
+        first = split_at_drift(
             times[steady],
             stretch,
             [each[steady] for each in levels],
@@ -202,35 +244,33 @@ class _Search:
             given = config.readbacks[name].tolerance if name in config.readbacks else None
             return max(given or 0.0, SMALLEST_MOVE * (variable.high - variable.low or abs(variable.low)))
         values = self._record.series[name].values
-        usual = _median_size(values[np.isfinite(values)])
+        usual = median_size(values[np.isfinite(values)])
         return config.disturbances[name].steady or SMALLEST_STEP * usual
 
     def _tolerance(self, name: str, mean: Floats, width: int, window: int) -> _Tolerance:
         often = 1.5 * self._interval if self._aligned or self._interval < self._settle else 0.0
-        white = _noise(self._record.series[name], max(self._settle / 3, often))
+        white = noise_sd(self._record.series[name], max(self._settle / 3, often))
         if variable := self._tags.spec.variables.get(name):
             white = min(white, LOUDEST_NOISE * (variable.high - variable.low))
         # Slow noise shows only between moving means, and so do moves: hence the ceiling.
-        slow = MEDIAN_TO_SD * _median_size(mean[2 * width :] - mean[: -2 * width]) / math.sqrt(2)
+        slow = MEDIAN_TO_SD * median_size(mean[2 * width :] - mean[: -2 * width]) / math.sqrt(2)
         slow = min(max(slow, white / math.sqrt(width)), CORRELATED * white)
         total = math.hypot(white, slow) if width > 1 else white
         floor = self._floor(name)
-        return _Tolerance(max(floor, _widest(window) * total), max(floor, _widest(window / width) * slow))
+        return _Tolerance(max(floor, widest(window) * total), max(floor, widest(window / width) * slow))
 
     def _means(self, name: str, reading_of: Indices, starts: Indices, ends: Indices) -> Floats:
         series = self._record.series[name]
         if self._are_points:
             values = self._held(name)[0]
-            if name in self._measured and not self._aligned:  # a point needs a sample of its own
+            if name in self._measured:  # a point needs a sample of its own
                 values[~np.isin(self._times, series.times)] = np.nan
-            return (_filled(values) if name in self._tags.spec.parameters else values)[ends]
+            return (filled(values) if name in self._tags.spec.parameters else values)[ends]
         if name in self._tags.spec.parameters:
-            return _filled(self._held(name)[0])[ends]
+            return filled(self._held(name)[0])[ends]
         if name in self._inputs or self._is_logged_on_change(name, starts, ends):
-            return _trimmed_means(self._held(name)[0], reading_of, len(ends))
-        return _trimmed_means(
-            series.values, reading_of[np.searchsorted(self._times, series.times)], len(ends)
-        )
+            return trimmed_means(self._held(name)[0], reading_of, len(ends))
+        return trimmed_means(series.values, reading_of[np.searchsorted(self._times, series.times)], len(ends))
 
     def _is_logged_on_change(self, name: str, starts: Indices, ends: Indices) -> bool:
         """Such a tag answers a move and then falls silent. A laboratory keeps its own times."""
@@ -267,9 +307,8 @@ class _Search:
         return kept
 
     def _count_rows(self) -> None:
-        moments = np.unique(self._record.row_times) if self._aligned else self._record.row_times
-        self._account.drop("the same time as in another file", len(self._record.row_times) - len(moments))
-        counts = np.bincount(self._cause[np.searchsorted(self._times, moments)], minlength=len(self._causes))
+        moments = np.searchsorted(self._times, self._record.row_times)
+        counts = np.bincount(self._cause[moments], minlength=len(self._causes))
         for cause, count in zip(self._causes[1:], counts[1:], strict=True):
             self._account.drop(cause, count)
 
@@ -279,92 +318,21 @@ class _Search:
             return {}, -math.inf
         last, newest = int(np.flatnonzero(usable)[-1]), {}
         for name in self._tags.spec.conditions:
-            newest[name] = float(_filled(self._held(name)[0])[-1 if name not in self._inputs else last])
+            newest[name] = float(filled(self._held(name)[0])[-1 if name not in self._inputs else last])
             if name in self._inputs and last == ends[-1]:
                 newest[name] = float(values[name][-1])
         return newest, float(self._times[last])
 
 
-def _interval(times: Floats) -> float:
-    return float(np.median(np.diff(times))) if len(times) > 1 else math.inf
-
-
-def _median_size(values: Floats) -> float:
-    return float(np.median(np.abs(values))) if len(values) else 0.0
-
-
-def _widest(samples: float) -> float:
-    """A range, in standard deviations, that so many normal samples seldom exceed."""
-    return 2 * math.sqrt(2 * math.log(samples + 1)) + 2.5
-
-
-def _noise(series: Series, often: float) -> float:
-    """The standard deviation of a signal that changes `often` for much of its time; otherwise 0.
-
-    First differences overstate it on a ramp, and second differences where there are many steps.
-    """
-    good = np.isfinite(series.values)
-    times, values = series.times[good], series.values[good]
-    is_new = np.diff(values, prepend=np.nan) != 0
-    waits, changes = np.diff(times[is_new]), np.diff(values[is_new])
-    quick, covered = waits <= often, np.minimum(np.diff(times), 100 * often).sum()
-    if quick.sum() < 5 or waits[quick].sum() < covered / 4:
-        return 0.0
-    first, second = _median_size(changes[quick]), _median_size(np.diff(changes[quick]))
-    return MEDIAN_TO_SD * min(first / math.sqrt(2), second / math.sqrt(6))
-
-
-def _filled(values: Floats) -> Floats:
-    """A gap has the value before it, or at the start the one after it."""
-    known = np.isfinite(values)
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
-
-
-def _moving_range(values: Floats, since: Indices) -> Floats:
-    """For each i, the range of values[since[i] : i + 1], from two overlapping windows of 2^k samples."""
-    index = np.arange(len(values))
-    level = np.log2(index - since + 1).astype(np.int8)
-    low, high, found = values, values, np.zeros(len(values))
-    for k in range(1, level.max() + 1):
-        half = 2 ** (k - 1)
-        low, high = np.minimum(low[:-half], low[half:]), np.maximum(high[:-half], high[half:])
-        at = np.flatnonzero(level == k)
-        left, right = since[at], at - 2 * half + 1
-        found[at] = np.maximum(high[left], high[right]) - np.minimum(low[left], low[right])
-    return found
-
-
-def _split_at_drift(
-    times: Floats, stretch: Indices, levels: list[Floats], tolerances: list[float], piece: float
-) -> Indices:
-    """Where each reading begins: with a new stretch, or with a piece that has drifted from its first."""
-    is_new = np.diff(stretch, prepend=-1) != 0
-    elapsed = times - np.maximum.accumulate(np.where(is_new, times, -np.inf))
-    pieces = np.flatnonzero(is_new | (np.diff(elapsed // piece, prepend=-1) != 0))
-    sizes = np.diff(pieces, append=len(times))
-    means = np.column_stack([times[pieces], *(np.add.reduceat(each, pieces) / sizes for each in levels)])
-    allowed, is_last = (
-        np.array([max(LONGEST_READING, piece), *tolerances]),
-        np.append(is_new[pieces][1:], True),
-    )
-    first = [0]
-    for index in range(1, len(pieces)):
-        is_remnant = is_last[index] and 2 * sizes[index] < sizes[index - 1]
-        if is_last[index - 1] or (not is_remnant and (abs(means[index] - means[first[-1]]) > allowed).any()):
-            first.append(index)
-    return pieces[first]
-
-
-def _trimmed_means(values: Floats, group: Indices, groups: int) -> Floats:
-    """NaN for a group without a value. Those of group -1 are left out."""
-    used = (group >= 0) & np.isfinite(values)
-    order = np.lexsort((values[used], group[used]))
-    values, group = values[used][order], group[used][order]
-    sizes = np.bincount(group, minlength=groups)
-    begins, cut = np.cumsum(sizes) - sizes, (TRIMMED * sizes + 0.4).astype(np.intp)
-    rank = np.arange(len(values)) - begins[group]
-    inner = (rank >= cut[group]) & (rank < (sizes - cut)[group])
-    middle = np.append(values, np.nan)[np.where(sizes > 0, begins + sizes // 2, -1)]  # keeps a constant exact
-    sums = np.bincount(group[inner], (values - middle[group])[inner], groups)
-    means: Floats = middle + sums / np.maximum(sizes - 2 * cut, 1)
-    return means
+def _as_scans(record: Record, names: list[str]) -> Record | None:
+    """With one time for each scan, if these tags are always sampled together or moments apart."""
+    axes = list({id(each): each for each in (record.series[name].times for name in names)}.values())
+    if len(axes) < 2:
+        return record
+    if len(set(map(len, axes))) > 1 or len(axes[0]) < 2:
+        return None
+    first, last = np.min(axes, axis=0), np.max(axes, axis=0)
+    if (last - first).max() > np.diff(last).min() / 10:
+        return None
+    series = record.series | {name: record.series[name]._replace(times=last) for name in names}
+    return replace(record, series=series, row_times=last[np.searchsorted(last[:-1], record.row_times)])

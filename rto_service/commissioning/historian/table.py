@@ -50,6 +50,9 @@ SUMMARIES = {
     for spell in (str.lower, str.upper, str.title)
     for end in ("", ":")
 }
+TIME_WORD = re.compile(
+    r"^\W*(?:time|date|datum|zeit|seconds|minutes|hours)|timestamp|(?:unix|epoch).?time", re.I
+)
 UNIT_IN_HEADER = re.compile(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])]")
 
 
@@ -145,7 +148,8 @@ def _header(
 
     def score(index: int) -> tuple[int, int, int]:
         cells = list(filter(None, rows[index]))
-        if len(cells) < 2 or any(_is_value(cell) and not is_wanted(cell) for cell in cells[:50]):
+        has_ids = len(cells) > 2 and folded(cells[0]) in TIME_HEADERS[:5] and all(map(str.isdigit, cells[1:]))
+        if len(cells) < 2 or (not has_ids and any(_is_value(c) and not is_wanted(c) for c in cells[:50])):
             return -1, 0, 0
         return sum(map(is_wanted, cells)), sum(folded(cell) in usual for cell in cells), len(cells)
 
@@ -182,8 +186,8 @@ class _Layout:
         usual = Counter(map(len, sample)).most_common(1)[0][0]
         filled = max(index + 1 for index, cell in enumerate(header) if cell)
         self._width = width = max(filled, min(usual, len(header)))
-        self._may_be_short = sum(len(row) < filled for row in sample) > max(len(sample) / 10, 1)
-        self._shortest = 1 if self._may_be_short else filled
+        may_be_short = sum(len(row) < filled for row in sample) > max(len(sample) / 10, 1)
+        self._shortest = 1 if may_be_short else filled
         self._header = _padded(header, width)
         self._keys = [folded(without_unit(cell)[0]) for cell in self._header]
         self._more = [[row[i] for row in block if row[i:] and row[i]] for i in range(width)]
@@ -240,12 +244,16 @@ class _Layout:
         if kinds.total() - kinds[None] > len(cells) / 2:
             return "both" if kinds["both"] else "date" if kinds["date"] else "clock"
         numbers = [found[0] for found in map(read_cell, cells) if found]
-        if self._is_wanted(header) and self._keys[index] != "time":
-            is_named = is_named and bool(numbers) and min(numbers) > 1e9
-        ends_in_time = self._keys[index].endswith(("time", "timestamp")) and min(numbers, default=0) > 1e9
+        if self._is_wanted(header) and header != "time" and not (header == "t" and "T" in self._header):
+            return None
         if is_named and cells and not numbers and self._keys[index] != "t":
             raise UsageError(f"cannot read the time {cells[0][:100]!r}; write times like 2026-03-09 06:00:00")
-        return "number" if (is_named or ends_in_time) and len(numbers) > len(cells) / 2 else None
+        if len(numbers) <= len(cells) / 2:
+            return None
+        runs_on = len(set(numbers)) > len(numbers) / 2 and sorted(numbers) in (numbers, numbers[::-1])
+        is_likely = TIME_WORD.search(header) or (not index and min(numbers) > 1e9)
+        is_sure = is_named and self._keys[index] not in ("t", "ts")
+        return "number" if is_sure or ((is_named or is_likely) and runs_on) else None
 
     def _time_rank(self, index: int) -> int:
         keys = {self._keys[index], *map(folded, self._more[index])} - ({"t"} if index else set())

@@ -39,6 +39,7 @@ CLOCK = re.compile(
     re.IGNORECASE,
 )
 CLOCK_WITHOUT_COLONS = re.compile(r"(.{6,}?[ T_]|\d{8})(\d\d?)[.h-]?(\d\d)(?:[.-]?(\d\d))?((?:[Z+-].*)?)")
+HALF_BEFORE_CLOCK = re.compile(r"(?:(\bPM|下午|午後|오후)|\bAM|上午|午前|오전)$")
 ELAPSED_UNITS = {
     "ms": 1e-3,
     "min|minutes": 60.0,
@@ -87,6 +88,12 @@ def read_stamps(cells: Iterable[str]) -> Stamps:
         clocks.append(clock)
         offsets.append(offset)
     stamps = Stamps(list(dates), np.array(codes), np.array(clocks), np.array(offsets))
+    if any(halves := [HALF_BEFORE_CLOCK.search(day) for day in dates]):
+        noon = np.array([12 * HOUR * bool(half[1]) if half else np.nan for half in halves])
+        noon = noon[stamps.date_of.astype(np.intp)]
+        stamps = stamps._replace(
+            clock=np.where(np.isnan(noon), stamps.clock, stamps.clock % (12 * HOUR) + noon)
+        )
     if any(not math.isnan(_day(day, order)) for day in dates for order in ORDERS):
         return stamps
     clock_only = np.where(stamps.date_of == dates.get("", -1), stamps.clock, np.nan)
