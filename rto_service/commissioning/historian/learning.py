@@ -99,7 +99,7 @@ def learn(
     advisor = plant if live else recorded
     advisor.estimate(conditions)
     with np.errstate(all="ignore"):
-        optimum = advisor.plan and best_covered(advisor.plan)
+        optimum = best_covered(advisor.plan) if advisor.plan else None
     for note in _cautions(tags, loop, advisor):
         account.note(note)
     return Findings(

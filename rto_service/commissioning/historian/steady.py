@@ -140,6 +140,8 @@ class _Search:
         if name in self._constants:
             return np.full(len(self._times), self._constants[name]), np.zeros(len(self._times), dtype=np.intp)
         series, tag = self._record.series[name], self._tags.tag(name)
+        if len(series.times) == len(self._times):
+            return series.values.copy(), series.faults.astype(np.intp)
         latest = np.searchsorted(series.times, self._times, side="right")
         values = np.append(np.nan, series.values)[latest]
         faults = np.append(NO_SAMPLE, series.faults)[latest]

@@ -95,12 +95,13 @@ def split_at_drift(
 
 
 def trimmed_means(values: Floats, group: Indices, groups: int) -> Floats:
-    """NaN for a group without a value. Those of group -1 are left out."""
+    """Of groups that follow each other; NaN for one without a value. Group -1 is left out."""
     used = (group >= 0) & np.isfinite(values)
-    order = np.lexsort((values[used], group[used]))
-    values, group = values[used][order], group[used][order]
+    values, group = values[used], group[used]
     sizes = np.bincount(group, minlength=groups)
     begins, cut = np.cumsum(sizes) - sizes, (TRIMMED * sizes + 0.4).astype(np.intp)
+    for begin, size in zip(begins[cut > 0].tolist(), sizes[cut > 0].tolist(), strict=True):
+        values[begin : begin + size].sort()
     rank = np.arange(len(values)) - begins[group]
     inner = (rank >= cut[group]) & (rank < (sizes - cut)[group])
     middle = np.append(values, np.nan)[np.where(sizes > 0, begins + sizes // 2, -1)]  # keeps a constant exact
