@@ -145,6 +145,15 @@ class Uncertainty(BaseModel):
     value: float | None = None
     x: dict[str, float] | None = None
     gain: float | None = None
+    advice_gain: float | None = None
+
+
+class Benefit(BaseModel):
+    """The mean gain of the readings so far, each against the start under its own conditions."""
+
+    mean: float
+    sd: float
+    readings: int
 
 
 class EstimateMessage(Message):
@@ -157,11 +166,42 @@ class EstimateMessage(Message):
     uncertainty: Uncertainty | None = None
     conditions: dict[str, float] | None = None
     gain: float | None = None  # over the start, both under these conditions
+    advice_gain: float | None = None  # of an advisory loop: over the setpoints of the newest reading
+    benefit: Benefit | None = None
 
 
 class ProposedMove(BaseModel):
     id: str
     x: Numbers
+    expected: float | None = None  # the objective there
+    expected_sd: float | None = None
+    gain: float | None = None  # over the present setpoints
+    gain_sd: float | None = None
+
+
+class Wait(BaseModel):
+    """In seconds, from the status's time."""
+
+    what: str
+    elapsed: float
+    remaining: float | None = None  # of a wait whose length is known
+    timeout: float | None = None  # until the loop gives up
+
+
+class LiveSignal(BaseModel):
+    name: str
+    kind: str  # readback, measurement, disturbance or parameter
+    quality: str  # good, uncertain, stale, bad or missing
+    value: float | None = None
+    age: float | None = None  # seconds, of the last good sample
+    cause: str | None = None
+
+
+class ServiceTime(BaseModel):
+    since: datetime
+    until: datetime
+    seconds: float  # in service between these two
+    share: float
 
 
 def _known_phase(phase: Any) -> Any:
@@ -179,6 +219,12 @@ class Status(Message):
     drives: list[str] | None = None  # the setpoints that this loop claims: topics, each with any template
     faults: dict[str, int] | None = None  # failed moves and ignored messages since the start, by cause
     warnings: list[str] | None = None
+    elapsed: float | None = None  # seconds in this state
+    wait: Wait | None = None
+    x: dict[str, float] | None = None  # the present setpoints
+    signals: list[LiveSignal] | None = None
+    more_signals: int | None = None  # that were left out
+    service_time: ServiceTime | None = None
     term: Term | None = None  # with a claim
     mode: ModeName | None = None  # only from the owner
 
@@ -226,9 +272,33 @@ class SpotInfo(BaseModel):
     strength: float
 
 
+Table = list[list[float | None]]
+
+
+class Slice(BaseModel):
+    """What the model believes over one or two variables. A table has a row for each value of the second."""
+
+    variables: list[str]
+    axes: list[list[float]]
+    value: Table
+    sd: Table
+    outputs: dict[str, Table] = {}
+
+
+class Past(BaseModel):
+    """Times are seconds since 1970."""
+
+    readings: dict[str, list[float | None]]  # by column
+    estimates: dict[str, list[float | None]]
+    failures: list[float] = []
+    spells: list[tuple[float, float | None, str]] = []  # without tracking: the start, any end, and the state
+
+
 class ColonyMessage(Message):
     ants: list[Numbers]
     spots: list[SpotInfo]
+    model: list[Slice] | None = None
+    past: Past | None = None
 
 
 def _move_id(move: Any) -> Any:

@@ -41,7 +41,8 @@ class EstimateRecord(NamedTuple):
 class EventRecord(NamedTuple):
     """By kind, the detail holds:
 
-    started: instance. state: state, reason. info: the loop's `info` message.
+    started: instance. state: state, reason, in_service, service_time. benefit: an `estimate` message.
+    info: the loop's `info` message.
     command: the command, ok, error. ignored: cause, why, count. dropped: what.
     learned: files, readings.
     """

@@ -11,7 +11,7 @@ from rto_service.links.query import QueryLink
 from rto_service.links.signals import Signals
 from rto_service.links.tags import TagsLink
 from rto_service.loop.loop import Loop
-from rto_service.loop.moves import Cause, Event, Failed, Move, Situation
+from rto_service.loop.moves import Awaited, Cause, Event, Failed, Move, Situation
 from rto_service.protocol import PlantTopics
 
 
@@ -27,6 +27,9 @@ class Link(Protocol):
     def situation(self, now: float) -> Situation: ...
 
     def begin(self, move: Move) -> None: ...
+
+    def awaited(self, now: float) -> Awaited:
+        """What the oldest open move is waiting for."""
 
     def refreshed(self, names: Collection[str]) -> None:
         """These variables' setpoints have been written again."""

@@ -7,7 +7,17 @@ from collections.abc import Collection, Sequence
 from rto_service.links.formats import Answer, Input
 from rto_service.links.signals import Signals
 from rto_service.loop.loop import Loop
-from rto_service.loop.moves import Cause, Event, Failed, Ignored, LiveOutputs, Measured, Move, Situation
+from rto_service.loop.moves import (
+    Awaited,
+    Cause,
+    Event,
+    Failed,
+    Ignored,
+    LiveOutputs,
+    Measured,
+    Move,
+    Situation,
+)
 from rto_service.problem.definition import Observation
 from rto_service.protocol import PlantTopics
 
@@ -36,6 +46,10 @@ class QueryLink:
 
     def begin(self, move: Move) -> None:
         pass
+
+    def awaited(self, now: float) -> Awaited:
+        sent = next(iter(self._open.values())).sent
+        return Awaited("the plant's reply", sent, deadline=sent + self._timeout)
 
     def refreshed(self, names: Collection[str]) -> None:
         pass

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 from rto_service.links.formats import Echo, Input
 from rto_service.links.readbacks import ReadbackSignal, believed
-from rto_service.links.signals import Signals
+from rto_service.links.signals import NAMED, Signals
 from rto_service.loop.loop import Loop
 from rto_service.loop.moves import (
+    Awaited,
     Cause,
     Event,
     Failed,
@@ -100,6 +101,30 @@ class TagsLink:
         self._applied, self._holds = None, 0
         self._settled, self._deadline = math.inf, move.sent + self._config.timeout
         self._follow(move, move.sent)
+
+    def awaited(self, now: float) -> Awaited:
+        move = next(iter(self._loop.open_moves.values()))
+        if self._applied is None:
+            behind = [
+                f"the readback of {name} to reach {move.x[name]:g}"
+                for name, each in self._readbacks.items()
+                if not each.has_followed(move)
+            ]
+            what = ", and ".join(behind[:NAMED]) or "the broker to pass on the setpoints"
+            return Awaited(what, move.sent, deadline=self._deadline)
+        if now < self._settled:
+            stepped = [name for name, each in self.signals.disturbances.items() if each.stepped >= move.sent]
+            cause = ", ".join(stepped[:NAMED]) or "a readback"
+            what = "the plant to settle" if move.writes else "the next reading"
+            if self._holds > 1:
+                what = f"the plant to settle after a change of {cause}"
+            return Awaited(what, self._held_from, until=self._settled)
+        results = {name: each.result(now) for name, each in self.signals.uses.averaged.items()}
+        lacking = [f"{name}, which {each[1]}" for name, each in results.items() if isinstance(each, tuple)]
+        more = [f"{len(lacking) - NAMED} more"] * (len(lacking) > NAMED)
+        return Awaited(
+            "; ".join(lacking[:NAMED] + more) or "a reading", self._settled, deadline=self._deadline
+        )
 
     def refreshed(self, names: Collection[str]) -> None:
         for name in self._readbacks.keys() & set(names):

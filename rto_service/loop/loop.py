@@ -368,7 +368,7 @@ class Loop:
         if isinstance(outcome, Measured):
             reached: Point | None = outcome.observation.x
             outputs = outcome.observation.outputs
-            self.observations.add(outcome.observation, move.proposal)
+            self.observations.add(outcome.observation, move.proposal, ours=not self.config.advisory)
             self.retries.recover()
             self.heard, self._recheck, self._read_at, self._shifts = True, False, move.x, []
         else:

@@ -145,6 +145,16 @@ class Situation:
     settling: bool = False  # the open move's setpoints have arrived
 
 
+@dataclass(frozen=True, slots=True)
+class Awaited:
+    """What a loop is waiting for, in words that follow "waiting for"."""
+
+    what: str
+    since: float
+    until: float = math.inf  # if its length is known
+    deadline: float = math.inf  # when the move fails
+
+
 Outcome = Measured | Failed
 Event = Measured | Failed | Ignored | LiveOutputs | Unechoed | Situation
 

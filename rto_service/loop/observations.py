@@ -132,7 +132,10 @@ class Observations:
             self.feasible = self._optimum is None or self._optimum.feasible
         return self._optimum
 
-    def add(self, observation: Observation, proposal: Proposal | None = None) -> None:
+    def add(self, observation: Observation, proposal: Proposal | None = None, *, ours: bool = True) -> None:
+        """A reading at the operators' setpoints is not `ours`: it is learned, but is no benefit."""
+        if self.plant_model and not ours:
+            self.plant_model.count_benefit_after(observation.time)
         self.count += 1
         self.newest_time = observation.time
         if self.optimizer is None or (proposal is None and self._usable(observation) is None):
@@ -238,6 +241,8 @@ class Observations:
             state=state,
         )
         self.optimizer, self.plant_model = made.core, made.plant_model
+        if self.plant_model and not state:  # nothing says who chose the setpoints of the readings so far
+            self.plant_model.count_benefit_after(self.newest_time)
         usable = list(filter(None, map(self._usable, memory)))
         self.is_empty = all(each.past for each in usable)
         if self.plant_model:

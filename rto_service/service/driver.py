@@ -60,7 +60,7 @@ class Driver:
         self.ownership = Ownership(me, watcher.claims, term, time.monotonic())
         self.answered: tuple[Command | None, Response | None, float] = (None, None, 0.0)  # and until when
         self.recorder = Recorder(name, self.loop, journal, metrics, saved, instance)
-        self.publisher = Publisher(config, self.loop, self.ownership, self.recorder)
+        self.publisher = Publisher(config, self.loop, self.link, self.ownership, self.recorder)
         self._periodic = PeriodicWrites(own)
         self._requests = requests or RequestLimit(config.sparkplug.rebirth_interval)
         self._unechoed: asyncio.Queue[Unechoed] = asyncio.Queue()
@@ -87,6 +87,7 @@ class Driver:
                 self._keep_connected(),
                 self._keep_time(),
                 self._fitter.run(),
+                self.publisher.keep_drawing(self.publish),
                 self._ask_about_echoes(),
                 self._stop_when(stop),
             )

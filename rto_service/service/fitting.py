@@ -35,7 +35,7 @@ class Fitter:
             self._wanted.clear()
             began = time.monotonic()
             if (began >= rest_until or self._loop.awaits_fit()) and (job := observations.begin_fit()):
-                observations.accept(await _in_a_thread(job))
+                observations.accept(await in_a_thread(job))
                 rest_until = began + (time.monotonic() - began) / IDLE_SHARE
                 # Conditions that change faster than a fit takes must not hold up every move.
                 was_frozen, outdated = observations.frozen, observations.job() is not None
@@ -47,7 +47,7 @@ class Fitter:
                 observations.frozen = False
 
 
-def _in_a_thread(job: Callable[[], T]) -> asyncio.Future[T]:
+def in_a_thread(job: Callable[[], T]) -> asyncio.Future[T]:
     """A daemon thread, so that a stop need not wait for it."""
     result: Future[T] = Future()
 

@@ -14,9 +14,19 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from rto_service.loop.moves import FAILURES, IGNORABLE, Cause
-from rto_service.protocol import EstimateMessage, State
+from rto_service.protocol import EstimateMessage, ServiceTime, State
 
 REPLY_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
+ACCOUNT = {
+    "rto_benefit": "The mean gain of the readings so far, against the start under the same conditions.",
+    "rto_benefit_sd": "Its standard deviation.",
+    "rto_benefit_readings": "The readings that it covers.",
+    "rto_estimate_gain": "How much better the estimate is than the start, under the present conditions.",
+    "rto_estimate_gain_sd": "Its standard deviation.",
+    "rto_change_since_first_reading": "The objective at the estimate, less that at the first reading.",
+    "rto_in_service_ratio": "The share of time in service, since it first was.",
+    "rto_in_service_seconds": "The time in service, across restarts.",
+}
 
 
 @dataclass
@@ -29,9 +39,27 @@ class LoopMetrics:
     ignored: Counter[Cause] = field(default_factory=Counter)
     estimate: EstimateMessage | None = None
     reading_time: float = 0.0  # of the newest reading behind the estimate, on the monotonic clock
+    service_time: ServiceTime | None = None
 
     def faults(self) -> dict[str, int]:
         return {cause.value: count for cause, count in (self.failures + self.ignored).items()}
+
+    def account(self) -> dict[str, float | None]:
+        """By the names in ACCOUNT. What the algorithm cannot know is None, or left out."""
+        figures: dict[str, float | None] = {}
+        if served := self.service_time:
+            figures |= {"rto_in_service_ratio": served.share, "rto_in_service_seconds": served.seconds}
+        if (estimate := self.estimate) is None:
+            return figures
+        if benefit := estimate.benefit:
+            figures["rto_benefit"], figures["rto_benefit_sd"] = benefit.mean, benefit.sd
+            figures["rto_benefit_readings"] = benefit.readings
+        if estimate.gain is not None:
+            figures["rto_estimate_gain"] = estimate.gain
+            figures["rto_estimate_gain_sd"] = estimate.uncertainty.gain if estimate.uncertainty else None
+        elif estimate.start_value is not None:
+            figures["rto_change_since_first_reading"] = estimate.value - estimate.start_value
+        return figures
 
 
 class Metrics(Collector):
@@ -90,3 +118,12 @@ class Metrics(Collector):
                 for variable, number in loop.estimate.x.items():
                     x.add_metric([name, variable], number)
         yield from (evaluations, failures, ignored, state, up, value, x, feasible, age)
+        yield from self._accounts()
+
+    def _accounts(self) -> Iterator[Metric]:
+        families = {name: GaugeMetricFamily(name, text, labels=["loop"]) for name, text in ACCOUNT.items()}
+        for loop, metrics in self.loops.items():
+            for name, figure in metrics.account().items():
+                if figure is not None:
+                    families[name].add_metric([loop], figure)
+        return (family for family in families.values() if family.samples)

@@ -5,9 +5,10 @@ All goes at QoS 0: acknowledgements can stall a stock Mosquitto for 40 ms, and t
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rto_service.config.file import Config
+from rto_service.links import Link
 from rto_service.loop.loop import Loop
 from rto_service.loop.moves import Failed, Outcome
 from rto_service.loop.ownership import Ownership, Role
@@ -17,53 +18,59 @@ from rto_service.mqtt import Incoming
 from rto_service.problem.variables import Point
 from rto_service.protocol import (
     HEARTBEAT,
-    ColonyMessage,
+    Benefit,
     EndedMove,
     EstimateMessage,
     LoopInfo,
     LoopTopics,
     OwnerRecord,
     Phase,
-    ProposedMove,
     SamplesMessage,
-    SpotInfo,
     State,
     Status,
     Uncertainty,
     utc,
 )
+from rto_service.service.activity import Activity
+from rto_service.service.colony import ColonyPublisher
 from rto_service.service.recorder import Recorder
 
 ESTIMATE_INTERVAL = 0.055  # seconds; under 20 a second
-COLONY_INTERVAL = 0.5
-COLONIES_A_SECOND = 20  # from all loops together
 FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
 FIT_SHARE_OF_ALL = 0.2
 SAMPLES_A_MESSAGE = 200
 MOST_WARNINGS = 20
 PHASE_INTERVAL = 0.2  # seconds; a fast plant changes its phase more often than anybody could read
+OUTLINE_INTERVAL = 0.5  # seconds between looks at what the loop waits for, and at its signals
+OUTLINES_A_SECOND = 10  # for all loops together
 
 Outgoing = tuple[str, bytes, bool]  # topic, payload, and whether it is retained
 
 
 class Publisher:
-    def __init__(self, config: Config, loop: Loop, ownership: Ownership, recorder: Recorder) -> None:
+    def __init__(
+        self, config: Config, loop: Loop, link: Link, ownership: Ownership, recorder: Recorder
+    ) -> None:
         self.topics = LoopTopics.of(ownership.me.loop, config.topics.rto_prefix)
         self.estimate_is_stale = False
         self._plant = loop.config.plant_topics(config.topics.plant_prefix)
         self._fit_share = min(FIT_SHARE, FIT_SHARE_OF_ALL / len(config.loops))
-        self._colony_interval = max(COLONY_INTERVAL, len(config.loops) / COLONIES_A_SECOND)
+        self._colony = ColonyPublisher(loop, recorder.journal, len(config.loops))
+        self._activity = Activity(loop, link)
+        self._outline: tuple[object, ...] = ()
+        self._outline_interval = max(OUTLINE_INTERVAL, len(config.loops) / OUTLINES_A_SECOND)
         self._loop, self._ownership, self._recorder = loop, ownership, recorder
         self._ended: list[EndedMove] = []
         self._spec = Spec()
         self._info: LoopInfo | None = None
         self._state: tuple[State, str] | None = None
+        self._state_since = 0.0
         self._phase: Phase | None = None
         self._conditions: Point = {}
         self._said: tuple[object, ...] = ()
         self._reading_time = loop.observations.reading_time
         self._info_is_due = self._estimate_is_retained = False
-        self._next_estimate = self._next_colony = self._next_status = self._said_at = -math.inf
+        self._next_estimate = self._next_outline = self._next_status = self._said_at = -math.inf
 
     def will(self) -> bytes:
         me, term = self._ownership.me, self._ownership.bid
@@ -94,6 +101,13 @@ class Publisher:
         """The plant is ours. The retained topics go out again, since a restarted broker has lost them."""
         self._info_is_due = self.estimate_is_stale = True
         self._next_estimate = -math.inf
+        self._colony.announce()
+
+    async def keep_drawing(self, publish: Callable[[Iterable[Outgoing]], None]) -> None:
+        await self._colony.run(
+            lambda: self._info if self._ownership.role is Role.OWNER else None,
+            lambda payload, retain: publish([(self.topics.colony, payload, retain)]),
+        )
 
     def on_old_estimate(self, message: Incoming) -> None:
         self._estimate_is_retained = bool(message.payload)
@@ -110,7 +124,9 @@ class Publisher:
             seen = outcome.observation
             ended.x, ended.value, ended.outputs = seen.x, seen.value, seen.outputs
             self._reading_time, self.estimate_is_stale = wall_time, True
+            self._activity.note_reading(seen)
         self._ended.append(ended)
+        self._colony.is_stale = True
 
     def update(self, now: float) -> list[Outgoing]:
         """The messages that are due."""
@@ -127,14 +143,21 @@ class Publisher:
         state = state_of(loop)
         if state != self._state:
             self._recorder.state(*state, now)
+            self._colony.is_stale = True
+            if self._state is None or state[0] is not self._state[0]:
+                self._state_since = now
         self._recorder.warnings(warnings := warnings_of(loop), now)
         self._state, saying = state, (state, loop.proposed, self._ownership.claimed_term, warnings)
         phase = phase_of(loop) if state[0] is State.TRACKING else None
         if phase is not self._phase:
             self._next_status = min(self._next_status, self._said_at + PHASE_INTERVAL)
+        if now >= self._next_outline:
+            self._next_outline, outline = now + self._outline_interval, self._activity.outline(now)
+            if outline != self._outline:
+                self._outline, self._next_status = outline, now
         if saying != self._said or now >= self._next_status:
             self._said, self._phase, self._said_at, self._next_status = saying, phase, now, now + HEARTBEAT
-            due.append((self.topics.status, self._status(*state).encode(), True))
+            due.append((self.topics.status, self._status(*state, now).encode(), True))
         return due
 
     def next_update(self) -> float:
@@ -184,8 +207,13 @@ class Publisher:
             self._recorder.estimate(None, now)
             if self._estimate_is_retained:
                 self._estimate_is_retained = False
+                self._colony.announce()
                 yield from ((topic, b"", True) for topic in (self.topics.estimate, self.topics.colony))
             return
+        model = observations.plant_model
+        benefit = model.benefit if model and not self._loop.config.advisory else None
+        advice_gain, advice_sd = self._activity.advice_gain(optimum.x)
+        sd = Uncertainty(value=optimum.value_sd, x=optimum.x_sd, gain=optimum.gain_sd, advice_gain=advice_sd)
         estimate = EstimateMessage(
             x=optimum.x,
             value=optimum.value,
@@ -193,33 +221,37 @@ class Publisher:
             evaluations=observations.count,
             time=utc(self._reading_time),
             start_value=observations.landmarks.first_value,
-            uncertainty=Uncertainty(value=optimum.value_sd, x=optimum.x_sd, gain=optimum.gain_sd)
-            if optimum.x_sd
-            else None,
+            uncertainty=sd if optimum.x_sd else None,
             conditions=observations.conditions or None,
             gain=optimum.gain,
+            advice_gain=advice_gain,
+            benefit=Benefit(**benefit._asdict()) if benefit else None,
         )
         self._estimate_is_retained = True
         self._recorder.estimate(estimate, time.monotonic() - (now - observations.reading_time))
         yield self.topics.estimate, estimate.encode(), True
-        if now >= self._next_colony:
-            self._next_colony = now + self._colony_interval
-            ants, spots = observations.optimizer.picture()
-            colony = ColonyMessage(ants=ants, spots=[SpotInfo(x=x, strength=each) for x, each in spots])
-            yield self.topics.colony, colony.encode(), True
+        if colony := self._colony.with_estimate(now):
+            yield self.topics.colony, *colony
 
-    def _status(self, state: State, reason: str) -> Status:
-        me, move = self._ownership.me, self._loop.proposed
+    def _status(self, state: State, reason: str, now: float) -> Status:
+        me, loop = self._ownership.me, self._loop
+        signals, more = self._activity.signals(now) if state is not State.STOPPED else ([], 0)
         return Status(
             state=state,
             reason=reason,
             phase=self._phase,
             instance=me.instance,
             time=utc(time.time()),
-            move=ProposedMove(id=move.id, x=move.x) if move else None,
+            move=self._activity.proposed_move(),
             drives=sorted(me.drives) if self._ownership.is_claiming else None,
             term=self._ownership.claimed_term,
             mode=self._loop.mode.value if self._ownership.role is Role.OWNER else None,
             faults=self._recorder.metrics.faults() or None,
             warnings=warnings_of(self._loop)[:MOST_WARNINGS] or None,
+            elapsed=round(now - self._state_since, 2),
+            wait=self._activity.wait(now),
+            x=loop.position.setpoint | (loop.situation.readbacks if loop.config.advisory else {}) or None,
+            signals=signals or None,
+            more_signals=more or None,
+            service_time=self._recorder.heartbeat(now),
         )

@@ -21,11 +21,14 @@ from rto_service.loop.modes import Mode
 from rto_service.loop.moves import Cause, Failed, Ignored, Move, Outcome, Purpose
 from rto_service.loop.observations import Checkpoint
 from rto_service.loop.replays import CommandMemory
-from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, State
+from rto_service.protocol import Command, EstimateMessage, LoopInfo, Response, ServiceTime, State
 from rto_service.service.metrics import LoopMetrics
+from rto_service.service.service_time import ServiceTimer, is_in_service
 
 CHECKPOINT_MOVES = 2000  # so a restart replays this many at most
 CHECKPOINT_SECONDS = 300.0
+BENEFIT_INTERVAL = 60.0  # seconds between its records, unless the readings have grown by a share of:
+BENEFIT_GROWTH = 0.02
 REMEMBERED_INSTANCES = 10
 ALARMING = (State.HOLDING, State.TRIPPED)
 
@@ -57,6 +60,9 @@ class Recorder:
         self._news = Throttle(burst=10)
         self._logged: tuple[State, str] | None = None
         self._warnings: list[str] = []
+        self._timer = ServiceTimer(journal.history)
+        self._benefit: EstimateMessage | None = None  # the estimate that was last recorded whole
+        self._benefit_time = 0.0
         self._checkpointed: tuple[object, ...] = ()
         self._checkpoint_time = self._next_checkpoint = 0.0
         self._moves_since = self._relocations = 0
@@ -102,7 +108,12 @@ class Recorder:
 
     def state(self, state: State, reason: str, now: float) -> None:
         self.metrics.state = state
-        self.journal.event(time.time(), "state", {"state": state, "reason": reason})
+        self._timer.enter(in_service := is_in_service(self._loop, state), now)
+        detail: dict[str, object] = {"state": state, "reason": reason}
+        if service_time := self._timer.totals(now):
+            detail |= {"in_service": in_service, "service_time": service_time}
+        self._record_benefit(now, at_once=state is State.STOPPED)
+        self.journal.event(time.time(), "state", detail)
         if reason in (CONNECTING, CLAIMING) or (state, reason) == self._logged:
             return
         self._logged = (state, reason)
@@ -111,6 +122,12 @@ class Recorder:
             totals = {"evaluations": self.metrics.evaluations, "faults": self.metrics.faults()}
             write = self._log.warning if state in ALARMING else self._log.info
             write(state.value, **fields, **(totals if state is State.STOPPED else {}))
+
+    def heartbeat(self, now: float) -> ServiceTime | None:
+        """Brings up to date what changes with time alone."""
+        self._record_benefit(now)
+        self.metrics.service_time = self._timer.totals(now)
+        return self.metrics.service_time
 
     def warnings(self, warnings: list[str], now: float) -> None:
         """Records each one as it appears."""
@@ -139,6 +156,16 @@ class Recorder:
                 time.time(), estimate.evaluations, estimate.x, estimate.value, estimate.feasible
             )
             self.journal.estimate(record)
+
+    def _record_benefit(self, now: float, *, at_once: bool = False) -> None:
+        """The table of estimates has no column for the gain or the benefit."""
+        estimate, last = self.metrics.estimate, self._benefit
+        if estimate is None or estimate is last or self._loop.observations.plant_model is None:
+            return
+        grown = last is None or estimate.evaluations > last.evaluations * (1 + BENEFIT_GROWTH)
+        if at_once or grown or now >= self._benefit_time + BENEFIT_INTERVAL:
+            self._benefit, self._benefit_time = estimate, now
+            self.journal.event(time.time(), "benefit", estimate.model_dump(mode="json", exclude_none=True))
 
     def dropped(self, losses: list[str]) -> None:
         for what in losses:
@@ -216,8 +243,9 @@ def _replay(loop: Loop, moves: list[MoveRecord]) -> None:
             x, when = move.applied or move.x, move.clock or move.time
             loop.position.confirm(move.x, x, loop.spec.variables)
             if move.evaluation > loop.observations.count:
-                missed[move.evaluation] = loop.spec.observation(x, move.value, move.outputs or {}, when)
-    for evaluation in sorted(missed):
-        loop.observations.add(missed[evaluation])
+                observation = loop.spec.observation(x, move.value, move.outputs or {}, when)
+                missed[move.evaluation] = observation, move.purpose != Purpose.OBSERVE
+    for _, (observation, ours) in sorted(missed.items()):
+        loop.observations.add(observation, ours=ours)
     if moves:
         loop.observations.catch_up()

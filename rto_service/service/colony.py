@@ -1,0 +1,139 @@
+"""The `colony` topic, which carries all that is only for drawing: the ants, the model and the past.
+
+A broker's ACL may deny any other topic. Only a message with the past is retained, so that the frequent small
+ones do not replace it. The model and the past are worked out in a thread, each as often as its cost allows.
+"""
+
+import asyncio
+import contextlib
+import functools
+import math
+import random
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+import structlog
+from pydantic_core import to_json
+
+from rto_service.journal.format import open_read_only
+from rto_service.journal.reader import History
+from rto_service.journal.writer import Journal
+from rto_service.loop.loop import Loop
+from rto_service.protocol import ColonyMessage, LoopInfo, Past, Slice, SpotInfo
+from rto_service.service.fitting import in_a_thread
+from rto_service.service.past import read_past
+
+if TYPE_CHECKING:
+    from rto_service.optimizers.plant_model.plan import Plan
+
+ANTS_INTERVAL = 0.5  # seconds
+ANTS_A_SECOND = 20  # messages, from all loops together
+LOOK_INTERVAL = 0.5  # seconds
+START_SPREAD = 0.25  # seconds for each loop, so that they do not all begin at once
+RETRY_INTERVAL = 600.0  # seconds
+
+T = TypeVar("T")
+
+
+@dataclass
+class Budget:
+    """What one kind of content may cost."""
+
+    cpu_share: float  # for all loops together
+    bytes_a_second: float  # for one loop; all together may have ten times that
+    loops: int
+    next_time: float = -math.inf
+
+    async def run(self, job: Callable[[], T], now: float) -> T | None:
+        """None if it fails: a picture is no reason to stop a loop."""
+
+        def measured() -> tuple[T, float]:
+            began = time.thread_time()
+            return job(), time.thread_time() - began
+
+        try:
+            result, seconds = await in_a_thread(measured)
+        except Exception as error:
+            structlog.get_logger().warning("cannot draw for the monitors", reason=repr(error))
+            self.next_time = now + RETRY_INTERVAL
+            return None
+        sending = len(to_json(result)) / self.bytes_a_second * max(1, self.loops / 10)
+        self.next_time = now + max(seconds * self.loops / self.cpu_share, sending)
+        return result
+
+
+class ColonyPublisher:
+    def __init__(self, loop: Loop, journal: Journal, loops: int) -> None:
+        self._loop, self._path, self._loops = loop, journal.path, loops
+        self._ants_interval, self._next_ants = max(ANTS_INTERVAL, loops / ANTS_A_SECOND), -math.inf
+        self._model_budget, self._past_budget = Budget(0.05, 20_000, loops), Budget(0.02, 4000, loops)
+        self._plan: Plan | None = None  # that the slices are of
+        self._slices: list[Slice] | None = None
+        self._past: Past | None = None
+        self._is_retained = False
+        self.is_stale = True  # the retained message
+
+    def announce(self) -> None:
+        """The broker may have lost the retained message."""
+        self.is_stale, self._is_retained = True, False
+
+    def with_estimate(self, now: float) -> tuple[bytes, bool] | None:
+        """The payload that goes out with an estimate, if one is due, and whether it is retained."""
+        self.is_stale = True
+        if not self._is_retained or self._loop.stopped:
+            return self._message(whole=True)
+        if now < self._next_ants or self._loop.observations.plant_model:
+            return None
+        self._next_ants = now + self._ants_interval
+        return self._message(whole=False)
+
+    async def run(self, info: Callable[[], LoopInfo | None], send: Callable[[bytes, bool], None]) -> None:
+        """`info` gives None while this loop may not publish."""
+        await asyncio.sleep(random.uniform(0, START_SPREAD * (self._loops - 1)))
+        while True:
+            if (
+                (described := info())
+                and (message := await self.renew(described, time.monotonic()))
+                and info()
+            ):
+                send(*message)
+            await asyncio.sleep(LOOK_INTERVAL)
+
+    async def renew(self, info: LoopInfo, now: float) -> tuple[bytes, bool] | None:
+        """Works out the model and the past, where they have changed and their budgets allow."""
+        plan, renewed = self._present_plan(), False
+        if plan is not None and plan is not self._plan and now >= self._model_budget.next_time:
+            from rto_service.service.slices import slices
+
+            self._slices = await self._model_budget.run(functools.partial(slices, plan), now)
+            self._plan, self.is_stale, renewed = plan, True, True
+        if self.is_stale and now >= self._past_budget.next_time:
+            self.is_stale = False
+            self._past = await self._past_budget.run(lambda: self._read_past(info), now) or self._past
+            return self._message(whole=True)
+        return self._message(whole=False) if renewed else None
+
+    def _present_plan(self) -> "Plan | None":
+        model = self._loop.observations.plant_model
+        return model.plan if model else None
+
+    def _read_past(self, info: LoopInfo) -> Past:
+        with contextlib.closing(open_read_only(self._path)) as database:
+            database.execute("BEGIN")
+            return read_past(History(database), info)
+
+    def _message(self, *, whole: bool) -> tuple[bytes, bool]:
+        optimizer, plan = self._loop.observations.optimizer, self._present_plan()
+        ants, spots = optimizer.picture() if optimizer else ([], [])
+        # New bounds, or `forget`, make a new optimizer, and with it a new space.
+        current = plan and self._plan and plan.snapshot.space is self._plan.snapshot.space
+        self._is_retained |= whole
+        message = ColonyMessage(
+            ants=ants,
+            spots=[SpotInfo(x=x, strength=each) for x, each in spots],
+            model=self._slices if current else None,
+            past=self._past if whole else None,
+        )
+        return message.encode(), whole
