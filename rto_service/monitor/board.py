@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from rto_service.monitor.formatting import duration
+from rto_service.monitor.past import PublishedPast, check_shapes
 from rto_service.monitor.series import TimeSeries, prefixed
 from rto_service.problem.variables import MAX_LIMITS, MAX_VARIABLES
 from rto_service.protocol import (
@@ -18,6 +19,7 @@ from rto_service.protocol import (
     LoopInfo,
     Message,
     SamplesMessage,
+    ServiceTime,
     State,
     Status,
     Truth,
@@ -31,6 +33,7 @@ NOT_RUNNING = (SILENT, UNKNOWN, State.STOPPED, State.LOST)
 RATE_WINDOW = 5.0  # seconds
 CLOCK_TOLERANCE = 2.0  # seconds; a smaller difference between two clocks is taken for delay
 MAX_LOOPS = 1000
+PLOTTED_CONDITIONS = 12
 KINDS: dict[str, type[Message]] = {
     "info": LoopInfo,
     "status": Status,
@@ -55,6 +58,8 @@ class LoopView:
         self.estimate: EstimateMessage | None = None
         self.truth: Truth | None = None
         self.colony: ColonyMessage | None = None
+        self.past = PublishedPast()
+        self.service_time: ServiceTime | None = None  # the last that was published: a will has none
         self.readings = TimeSeries()
         self.failures = TimeSeries()
         self.estimates = TimeSeries()
@@ -74,13 +79,22 @@ class LoopView:
             return
         if self._heard is not None and self.current_state(now).state == SILENT:
             self._enter(SILENT, max(self._heard, self.states[-1][0]))
+        if self.status is None or (self.status.x, self.status.move) != (status.x, status.move):
+            self.version += 1
         self.status, self._heard = status, now
         if status.time and retained:
             self._heard = self.local_time(status.time, now)
         elif status.time and status.state is not State.LOST:  # a will has the time of the start
-            skew = now - _seconds(status.time)
+            skew = now - seconds_of(status.time)
             self._skew = skew if abs(skew) > CLOCK_TOLERANCE else 0.0
+        if status.state is not State.LOST:
+            self.service_time = status.service_time
         self._enter(status.state, now)
+
+    def take_colony(self, colony: ColonyMessage | None, now: float) -> None:
+        if colony and colony.past:
+            self.past = PublishedPast.of(colony.past, lambda time: min(now, time + self._skew))
+        self.colony = colony and colony.model_copy(update={"past": None})
 
     def take_estimate(self, estimate: EstimateMessage | None, now: float) -> None:
         if estimate == self.estimate:
@@ -95,6 +109,7 @@ class LoopView:
         self._note_error(now)
 
     def take_samples(self, samples: SamplesMessage, now: float) -> None:
+        conditions = self.conditions
         for sample in samples.samples:
             time = self.local_time(sample.time, now)
             if sample.value is None:
@@ -104,6 +119,8 @@ class LoopView:
             else:
                 row = {"value": sample.value, **prefixed("x", sample.x)}
                 for name, value in (sample.outputs or {}).items():
+                    if name in conditions:
+                        row[f"out.{name}"] = value
                     if self.info and name in self.info.limits:
                         row |= {f"{kind}.{name}": value for kind in ("out", "min", "max")}
                 self.readings.add(time, row)
@@ -136,11 +153,19 @@ class LoopView:
             return CurrentState(SILENT, f"no heartbeat for {duration(quiet)}; it was {status.state}")
         return CurrentState(status.state, reason)
 
+    def status_age(self, now: float) -> float:
+        return 0.0 if self._heard is None else max(0.0, now - self._heard)
+
+    @property
+    def conditions(self) -> list[str]:
+        """Those that get a plot."""
+        return (self.info.disturbances + self.info.parameters)[:PLOTTED_CONDITIONS] if self.info else []
+
     def rate(self, now: float) -> float | None:
         """Evaluations a second, over the last few seconds or, on a slow plant, the last few readings."""
         times, counts = self.estimates.recent.times, self.estimates.recent.columns.get("count")
-        if not counts:
-            return None
+        if not counts or len(counts) == 1:
+            return self._past_rate(now)
         last = first = len(times) - 1
         oldest = bisect_left(times, self._resumed)
         while first > oldest and (times[last] - times[first] < RATE_WINDOW or last - first < 3):
@@ -150,6 +175,14 @@ class LoopView:
             return None
         overdue = now - times[last] - span / (last - first)
         return made / (span + max(0.0, overdue))
+
+    def _past_rate(self, now: float) -> float | None:
+        """Of a slow plant, whose last readings came before we listened. Those are not thinned."""
+        times = self.past.readings["time"][-4:]
+        if len(times) < 2 or times[0] < self._resumed or times[-1] - times[-2] < RATE_WINDOW:
+            return None
+        usual = (times[-1] - times[0]) / (len(times) - 1)
+        return (len(times) - 1) / max(RATE_WINDOW, max(times[-1], now - usual) - times[0])
 
     @property
     def error(self) -> float | None:
@@ -178,10 +211,10 @@ class LoopView:
 
     def local_time(self, time: datetime, now: float) -> float:
         """A time from the service, on our clock."""
-        return min(now, max(0.0, _seconds(time) + self._skew))
+        return min(now, max(0.0, seconds_of(time) + self._skew))
 
 
-def _seconds(time: datetime) -> float:
+def seconds_of(time: datetime) -> float:
     return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
 
 
@@ -246,7 +279,7 @@ class Board:
         elif leaf == "estimate":
             loop.take_estimate(message, now)
         elif leaf == "colony":
-            loop.colony = message
+            loop.take_colony(message, now)
         elif message and not retained:
             loop.take_samples(message, now)
         loop.version += 1
@@ -277,4 +310,6 @@ def _within_limits(message: Message) -> Message:
             raise BadPayloadError(f"more than {MAX_VARIABLES} variables")
     if isinstance(message, LoopInfo) and len(message.limits) > MAX_LIMITS:
         raise BadPayloadError(f"more than {MAX_LIMITS} limits")
+    if isinstance(message, ColonyMessage):
+        check_shapes(message)
     return message

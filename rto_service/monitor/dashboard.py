@@ -107,14 +107,14 @@ class _Api:
             loop = board.loops[name]
             state |= {"loop": loop_summary(board, loop, now), "version": loop.version}
         else:
-            state["loops"] = [loop_summary(board, loop, now, CARD_VARIABLES) for loop in board]
+            state["loops"] = [loop_summary(board, loop, now, CARD_VARIABLES, signals=False) for loop in board]
         return _json(state)
 
     async def plots(self, request: Request) -> Response:
         if (name := request.query_params.get("loop")) not in self.board.loops:
             return _error(404, "no such loop on the broker")
-        plots = live_plots(self.board.loops[name], whole=request.query_params.get("span") == "all")
-        return _json({"now": time.time(), "plots": plots})
+        now, span = time.time(), request.query_params.get("span", "recent")
+        return _json({"now": now, "plots": live_plots(self.board.loops[name], span, now)})
 
     async def command(self, request: Request) -> Response:
         if self.read_only:

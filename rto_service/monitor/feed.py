@@ -12,6 +12,7 @@ from rto_service.protocol import RTO_PREFIX, LoopTopics
 
 CHECK_EVERY = 0.5  # seconds
 CHECK_TIMEOUT = 4.0  # seconds for the broker to answer a check
+ASKED_AT_ONCE = 20  # loops
 
 
 async def follow(broker: Broker, board: Board, prefix: str = RTO_PREFIX, loop: str | None = None) -> None:
@@ -29,14 +30,27 @@ async def follow(broker: Broker, board: Board, prefix: str = RTO_PREFIX, loop: s
             with contextlib.suppress(BrokerError):  # an ACL may keep these from us
                 await session.subscribe(topic, on_message)
         subscribed: set[str] = set()
+        asked: set[str] = set()
         while True:
             # Notices a frozen broker sooner than a keepalive does, and also a backlog that makes us late.
             await session.sync(CHECK_TIMEOUT)
             board.fault = None
             subscribed = await _follow_truths(session, board, subscribed)
             await asyncio.sleep(CHECK_EVERY)
+            # RabbitMQ sends no retained message to a filter with a wildcard.
+            undescribed = [each.name for each in board if each.info is None and each.name not in asked]
+            for name in undescribed[:ASKED_AT_ONCE] if loop is None else ():
+                asked.add(name)
+                await _ask_by_name(session, LoopTopics.of(name, prefix))
 
     await stay_connected(broker, listen, on_down=lambda why: board.lose_broker(why, time.time()))
+
+
+async def _ask_by_name(session: Session, topics: LoopTopics) -> None:
+    """The wildcard's handler takes what comes. These topics hold states, so a second copy does no harm."""
+    for topic in filter(_can_subscribe, (topics.info, topics.estimate, topics.colony)):
+        with contextlib.suppress(BrokerError):
+            await session.subscribe_again(topic)
 
 
 async def _follow_truths(session: Session, board: Board, subscribed: set[str]) -> set[str]:

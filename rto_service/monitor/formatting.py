@@ -38,6 +38,8 @@ def percent(share: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    if not abs(seconds) < 1e12:
+        return NOTHING
     if seconds < 10:
         return f"{seconds:.1f} s"
     minutes, rest = divmod(round(seconds), 60)
@@ -57,9 +59,23 @@ def rate(per_second: float) -> str:
     return f"{count:,.0f}/{unit}" if count >= 10 else f"{count:.1f}/{unit}"
 
 
-def gain(value: float, start_value: float, goal: str) -> tuple[str, str]:
-    """How much better than the start a value is: the amount, and the share unless they straddle 0."""
-    amount = value - start_value if goal == "maximize" else start_value - value
-    sign = "+" if amount > 0 else ""
-    has_share = start_value != 0 and value * start_value >= 0
-    return sign + number(amount), sign + percent(amount / abs(start_value)) if has_share else ""
+def signed(value: float) -> str:
+    return "+" * (value > 0) + number(value)
+
+
+def relative_change(before: float, after: float) -> str:
+    """Empty if the two values straddle 0."""
+    has_share = before != 0 and before * after >= 0
+    return "+" * (after > before) + percent((after - before) / abs(before)) if has_share else ""
+
+
+def spread(deviation: float | None) -> str:
+    return "" if deviation is None else f"± {float(f'{deviation:.2g}'):g}"
+
+
+def with_spread(value: float, deviation: float | None, *, sign: bool = False) -> tuple[str, str]:
+    """A value with no more digits than its standard deviation leaves meaningful, and that deviation."""
+    scale = abs(value)
+    if deviation and 0 < deviation < math.inf:
+        scale = max(scale, 1000 * deviation)
+    return "+" * (sign and value > 0) + number(value, scale), spread(deviation)

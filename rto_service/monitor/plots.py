@@ -1,5 +1,6 @@
 """The data that static/plots.js draws, and the files that the dashboard serves and the report embeds."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -10,18 +11,20 @@ from typing import Any
 
 import pydantic_core
 
-from rto_service.monitor.board import LoopView
+from rto_service.monitor.board import UNKNOWN, LoopView
+from rto_service.monitor.past import StateInterval, joined
 from rto_service.monitor.series import Columns, TimeSeries
-from rto_service.protocol import ColonyMessage, LoopInfo, State
+from rto_service.protocol import ColonyMessage, LoopInfo, Slice, State
 
 MAX_MARKS = 200  # ants, and spots
-
-StateInterval = tuple[float, float | None, str]  # start, end (None while it lasts) and state
+RECENT_SECONDS, RECENT_READINGS = 60, 100  # whichever is longer
+SPANS = {"day": 86_400, "week": 7 * 86_400, "all": math.inf}  # seconds
+SAME_TIME = 0.05  # seconds between a reading's time in the past and in its sample
 
 
 @dataclass
 class Plots:
-    """Columns are `value`, `error`, `x.<variable>`, and `out.`, `min.` and `max.<limited output>`."""
+    """Columns: `value`, `error`, `x.<variable>`, `out.<condition>`, and `out.`, `min.`, `max.<limit>`."""
 
     info: LoopInfo | None
     start: float | None
@@ -32,36 +35,75 @@ class Plots:
     truths: Columns | None = None
     errors: Columns | None = None
     colony: ColonyMessage | None = None
+    model: list[Slice] | None = None
+    position: dict[str, float] | None = None
+    proposed: dict[str, float] | None = None
 
 
-def live_plots(loop: LoopView, whole: bool) -> Plots:
-    """Over the recent readings, or over all the time that we have watched."""
-    tables = [
-        series.whole if whole else series.recent for series in (loop.readings, loop.failures, loop.estimates)
-    ]
-    start = next((table.times[0] for table in tables if table.times), None)
+def live_plots(loop: LoopView, span: str, now: float) -> Plots:
+    """Over one of the SPANS, or else over the recent readings."""
+    past, status, colony = loop.past, loop.status, loop.colony
+    own = loop.readings, loop.failures, loop.estimates
+    firsts = [series.first_time for series in own] + [min(past.readings["time"], default=math.inf)]
+    start = max(
+        min(*firsts, *past.failures["time"][:1]), now - SPANS[span] if span in SPANS else _recent(loop)
+    )
 
-    def rows(series: TimeSeries) -> Columns:
-        return series.whole.rows() if whole else series.since(start or 0.0)
+    def rows(series: TimeSeries, older: Columns | None = None) -> Columns:
+        seen = series.whole.rows() if span == "all" else series.since(start)
+        return joined(older, seen, start, _unseen(loop, series)) if older else seen
 
-    colony = loop.colony
-    colony = colony and ColonyMessage(ants=colony.ants[:MAX_MARKS], spots=colony.spots[:MAX_MARKS])
+    ants = colony and ColonyMessage(ants=colony.ants[:MAX_MARKS], spots=colony.spots[:MAX_MARKS])
     return Plots(
         loop.info,
-        start,
-        readings=rows(loop.readings),
-        estimates=rows(loop.estimates),
-        failures=rows(loop.failures)["time"],
-        spells=_not_tracking(loop.states),
+        start if math.isfinite(start) else None,
+        readings=rows(loop.readings, past.readings),
+        estimates=rows(loop.estimates, past.estimates),
+        failures=[time for time in rows(loop.failures, past.failures)["time"] if time >= start],
+        spells=_not_tracking(loop),
         truths=rows(loop.truths) if loop.truth else None,
         errors=rows(loop.errors) if loop.truth else None,
-        colony=colony,
+        colony=ants if ants and (ants.ants or ants.spots) else None,
+        model=colony.model if colony else None,
+        position=status.x if status else None,
+        proposed=status.move.x if status and status.move else None,
     )
 
 
-def _not_tracking(states: Iterable[tuple[float, str]]) -> list[StateInterval]:
+def recent_estimates(loop: LoopView, column: str) -> list[float]:
+    start = _recent(loop)
+    rows = joined(loop.past.estimates, loop.estimates.since(start), start, _unseen(loop, loop.estimates))
+    return rows.get(column, [])
+
+
+def _recent(loop: LoopView) -> float:
+    """When the recent readings began."""
+    seen = loop.readings.recent.times[-RECENT_READINGS:].tolist()
+    times = [time for time in loop.past.readings["time"] if time < loop.readings.first_time] + seen
+    if len(times) < RECENT_READINGS:
+        return -math.inf
+    return min(times[-RECENT_READINGS], times[-1] - RECENT_SECONDS)
+
+
+def _unseen(loop: LoopView, series: TimeSeries) -> list[tuple[float, float]]:
+    """The time before the series' first row, and without a broker."""
+    lost = [(start, end or math.inf) for start, end, state in _intervals(loop.states) if state == UNKNOWN]
+    return [(-math.inf, series.first_time - SAME_TIME), *lost]
+
+
+def _intervals(states: Iterable[tuple[float, str]]) -> list[StateInterval]:
     changes: list[Any] = [*states, (None, "")]
-    return [(start, end, state) for (start, state), (end, _) in pairwise(changes) if state != State.TRACKING]
+    return [(start, end, state) for (start, state), (end, _) in pairwise(changes)]
+
+
+def _not_tracking(loop: LoopView) -> list[StateInterval]:
+    watched = loop.states[0][0] if loop.states else math.inf
+    before: list[StateInterval] = [
+        (start, min(end or watched, watched), state)
+        for start, end, state in loop.past.spells
+        if start < watched
+    ]
+    return before + [each for each in _intervals(loop.states) if each[2] != State.TRACKING]
 
 
 def to_json(value: object) -> bytes:

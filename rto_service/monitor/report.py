@@ -10,11 +10,14 @@ from pathlib import Path
 from rto_service.errors import RunError, UsageError
 from rto_service.journal.format import path_of
 from rto_service.journal.reader import EventRecord, History, read_history
-from rto_service.monitor.formatting import NOTHING, describe, duration, gain, number, percent, quantity
+from rto_service.monitor.account import earnings, in_service
+from rto_service.monitor.board import PLOTTED_CONDITIONS
+from rto_service.monitor.formatting import NOTHING, describe, duration, number, percent, quantity, spread
 from rto_service.monitor.plots import Plots, asset, to_json
+from rto_service.monitor.series import Columns
 from rto_service.monitor.statistics import LimitStatistics, MoveStatistics, Timeline
 from rto_service.problem.variables import Limit
-from rto_service.protocol import utc
+from rto_service.protocol import EstimateMessage, LoopInfo, Uncertainty, utc
 
 DRAW = """
 const { plots, end } = JSON.parse(document.getElementById("data").textContent);
@@ -83,7 +86,8 @@ def _render(loop: str, history: History) -> str:
     statistics = MoveStatistics(history.database)
     timeline = Timeline(history.events(), statistics.last_record)
     info, limits = timeline.info, timeline.info.limits if timeline.info else {}
-    readings, totals = statistics.readings(limits)
+    conditions = (info.disturbances + info.parameters)[:PLOTTED_CONDITIONS] if info else []
+    readings, totals = statistics.readings(limits, conditions)
     estimates, failure_times = statistics.estimates(), statistics.failure_times()
     start = min([*readings["time"][:1], *estimates["time"][:1], *failure_times[:1]], default=timeline.start)
     plots = Plots(info, start, readings, estimates, failure_times, timeline.spells)
@@ -92,10 +96,12 @@ def _render(loop: str, history: History) -> str:
     period = "nothing recorded yet" if start is None else f"{_when(start)} to {_when(timeline.end)} UTC"
     thinned = f"The plots show {len(readings['time']):,} of {read:,} readings; the tables count them all."
     failures = _failures(statistics, timeline, moves)
+    last = _last_estimate(estimates, timeline, statistics.first_value())
     body = element(
         "main",
         element("header", element("h1", loop), note(about + period)),
-        card("Last estimate", figures(_estimate(plots, statistics.first_value())), _infeasible(plots)),
+        _account(timeline, last),
+        card("Last advice" if info and info.advisory else "Last estimate", *_estimate(info, last)),
         card("The run", figures(_totals(timeline, moves, read))),
         element("div", id="plots"),
         note(thinned if len(readings["time"]) < read else ""),
@@ -133,22 +139,48 @@ def figures(items: Iterator[tuple[str, str, str]]) -> Html:
     return element("dl", *made, class_="figures many" if len(made) > 8 else "figures")
 
 
-def _estimate(plots: Plots, start_value: float | None) -> Iterator[tuple[str, str, str]]:
-    last = {column: values[-1] for column, values in plots.estimates.items() if values}
-    yield "Objective", number(last.get("value", math.nan)), ""
-    if last and plots.info and start_value is not None:
-        amount, share = gain(last["value"], start_value, plots.info.goal)
-        yield "Gain over start", share or amount, share and amount
-    for column, value in last.items():
-        if column.startswith("x.") and math.isfinite(value):
-            yield column[2:], *quantity(plots.info, column[2:], value)
-
-
-def _infeasible(plots: Plots) -> Html:
-    broken = not plots.estimates.get("feasible", [True])[-1]
-    return element(
-        "p", "It breaks a limit: no point that keeps them was known." if broken else "", class_="bad"
+def _last_estimate(estimates: Columns, timeline: Timeline, first: float | None) -> EstimateMessage | None:
+    """With its uncertainty and conditions, if it was recorded whole."""
+    if not (last := {column: values[-1] for column, values in estimates.items() if values}):
+        return None
+    x = {name[2:]: value for name, value in last.items() if name.startswith("x.") and math.isfinite(value)}
+    if timeline.benefit and (timeline.benefit.x, timeline.benefit.value) == (x, last["value"]):
+        return timeline.benefit
+    return EstimateMessage(
+        x=x, value=last["value"], feasible=bool(last["feasible"]), time=utc(last["time"]), start_value=first
     )
+
+
+def _account(timeline: Timeline, last: EstimateMessage | None) -> Html:
+    estimate = timeline.benefit or last
+    account = list(earnings(estimate)) if estimate else []
+    if served := timeline.service_time:
+        account.append(in_service(*served))
+    if not account:
+        return Html()
+    rows = [
+        (each.label, element("b", f"{each.value} {each.spread}"), each.note, each.meaning) for each in account
+    ]
+    when = f"As of the reading at {estimate.time:%Y-%m-%d %H:%M:%S} UTC. " if estimate else ""
+    remark = note(when + "± is one standard deviation." * any(each.spread for each in account))
+    return element("div", card("Result", table([], rows), remark), class_="account")
+
+
+def _estimate(info: LoopInfo | None, last: EstimateMessage | None) -> list[Html]:
+    if last is None:
+        return [note("None.")]
+    sd = last.uncertainty or Uncertainty()
+    items = [("Objective", number(last.value), spread(sd.value))]
+    for name, value in last.x.items():
+        text, unit = quantity(info, name, value)
+        items.append((name, text, f"{spread((sd.x or {}).get(name))} {unit}".strip()))
+    conditions = ", ".join(f"{name} = {number(value)}" for name, value in (last.conditions or {}).items())
+    broken = "" if last.feasible else "It breaks a limit: no point that keeps them was known."
+    return [
+        figures(iter(items)),
+        note(conditions and f"At {conditions}."),
+        element("p", broken, class_="bad"),
+    ]
 
 
 def _totals(timeline: Timeline, moves: int, readings: int) -> Iterator[tuple[str, str, str]]:
@@ -192,7 +224,11 @@ def _commands(timeline: Timeline) -> Html:
 
 def _command(event: EventRecord) -> list[str]:
     detail = event.detail
-    words = [str(detail[key]) for key in ("action", "variable", "move") if detail.get(key) is not None]
+    words = [
+        str(detail[key])
+        for key in ("action", "variable", "move", "name", "value")
+        if detail.get(key) is not None
+    ]
     words += [f"{key} {detail[key]}" for key in ("low", "high") if detail.get(key) is not None]
     answer = (
         "accepted" if detail.get("ok") else element("span", f"refused: {detail.get('error')}", class_="bad")

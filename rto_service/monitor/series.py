@@ -9,7 +9,7 @@ from itertools import pairwise
 FINEST = 0.1  # seconds between rows
 RECENT_ROWS = 600
 WHOLE_ROWS = 400
-MAX_COLUMNS = 410  # 100 variables, and three columns for each of 100 limits
+MAX_COLUMNS = 420  # 100 variables, three columns for each of 100 limits, and some conditions
 MAX_COLUMN_NAME = 210
 
 Values = Mapping[str, float]
@@ -66,8 +66,10 @@ class TimeSeries:
     def __init__(self) -> None:
         self.recent = Buckets(FINEST)
         self.whole = Buckets(FINEST)
+        self.first_time = math.inf
 
     def add(self, time: float, row: Values) -> None:
+        self.first_time = min(self.first_time, time)
         self.recent.add(time, row)
         if len(self.recent.times) > RECENT_ROWS:
             for column in (self.recent.times, *self.recent.columns.values()):

@@ -7,17 +7,17 @@ import math
 import sqlite3
 from bisect import bisect_left
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import ValidationError
 
 from rto_service.journal.reader import EventRecord
-from rto_service.monitor.plots import StateInterval
+from rto_service.monitor.past import StateInterval
 from rto_service.monitor.series import Columns, prefixed
 from rto_service.problem.variables import Limit
-from rto_service.protocol import LoopInfo, State
+from rto_service.protocol import EstimateMessage, LoopInfo, ServiceTime, State
 
 PLOT_ROWS = 1500
 MAX_LISTED_EVENTS = 200  # commands, changes of state, and intervals without tracking
@@ -65,7 +65,9 @@ class MoveStatistics:
         row = self._one("SELECT evaluation, value FROM moves WHERE value IS NOT NULL ORDER BY seq LIMIT 1")
         return row[1] if row and row[0] == 1 else None
 
-    def readings(self, limits: Mapping[str, Limit]) -> tuple[Columns, dict[str, LimitStatistics]]:
+    def readings(
+        self, limits: Mapping[str, Limit], conditions: Sequence[str]
+    ) -> tuple[Columns, dict[str, LimitStatistics]]:
         """One reading from each batch of moves, with the batch's extremes of each limited output."""
         query = (
             "SELECT coalesce(ended, time), value, coalesce(applied, x), coalesce(outputs, '{}') FROM moves "
@@ -77,10 +79,12 @@ class MoveStatistics:
                 continue
             time, value, x, outputs = found
             row = {"time": time, "value": value, **prefixed("x", json.loads(x))}
+            outputs = json.loads(outputs)
+            row |= {f"out.{name}": outputs[name] for name in conditions if name in outputs}
             for name, limit in limits.items():
                 if extremes := self._count_limit(totals[name], name, limit, batch):
                     row[f"min.{name}"], row[f"max.{name}"] = extremes
-                    row[f"out.{name}"] = json.loads(outputs).get(name, math.nan)
+                    row[f"out.{name}"] = outputs.get(name, math.nan)
             rows.append(row)
         return _columns(rows), totals
 
@@ -158,14 +162,30 @@ class Timeline:
         self.crashes = 0
         self.info: LoopInfo | None = None
         self.state: str | None = None
+        self.benefit: EstimateMessage | None = None  # the last estimate that was recorded whole
         self.start: float | None = None
         self._since = self._latest = 0.0
+        self._last: dict[str, EventRecord] = {}  # by kind
+        self._first_tracked = math.inf
         self._longest: list[tuple[float, float, str]] = []
         self._last_record = last_record
         for event in events:
             self._take(event)
         self.end = max(self._latest, last_record(math.inf))
         self._close(self.end)
+        if (record := self._last.get("benefit")) and self.info and self.info.algorithm == "plant-model":
+            self.benefit = EstimateMessage.model_validate(record.detail)
+
+    @property
+    def service_time(self) -> tuple[float, float] | None:
+        """The seconds in service, and all the seconds since it first was, up to the last record."""
+        if (last := self._last.get("state")) and "service_time" in last.detail:
+            totals = ServiceTime.model_validate(last.detail["service_time"])
+            since_then, total = max(0.0, self.end - last.time), (totals.until - totals.since).total_seconds()
+            return totals.seconds + since_then * bool(last.detail.get("in_service")), total + since_then
+        if self._first_tracked > self.end or (self.info and self.info.advisory):
+            return None
+        return self.seconds[State.TRACKING], self.end - self._first_tracked  # release 0.1.0 kept no totals
 
     @property
     def spells(self) -> list[StateInterval]:
@@ -175,6 +195,7 @@ class Timeline:
     def _take(self, event: EventRecord) -> None:
         time, kind, detail = event
         self.counts[kind] += 1
+        self._last[kind] = event
         if kind == "started":
             self._restart(time)
         elif kind == "state":
@@ -198,6 +219,8 @@ class Timeline:
 
     def _enter(self, time: float, state: str, reason: str) -> None:
         self.changes.append((time, state, reason))
+        if state == State.TRACKING:
+            self._first_tracked = min(self._first_tracked, time)
         if state != self.state:
             self._close(time)
             self.state, self._since = state, time

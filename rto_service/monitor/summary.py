@@ -3,21 +3,26 @@
 from dataclasses import dataclass, field
 from itertools import islice
 
-from rto_service.monitor.board import NOT_RUNNING, SILENT, UNKNOWN, Board, LoopView
+from rto_service.monitor.account import Figure, earnings, in_service
+from rto_service.monitor.board import NOT_RUNNING, SILENT, UNKNOWN, Board, LoopView, seconds_of
 from rto_service.monitor.formatting import (
     MAX_SHOWN,
+    NOTHING,
     describe,
     duration,
-    gain,
     number,
     percent,
     quantity,
     rate,
+    spread,
+    with_spread,
 )
+from rto_service.monitor.plots import SAME_TIME
 from rto_service.problem.variables import MAX_VARIABLES, Point
-from rto_service.protocol import State
+from rto_service.protocol import MAX_TEXT, LiveSignal, ProposedMove, State, Status
 
 NEEDS_ATTENTION = (State.TRIPPED, State.LOST, SILENT, UNKNOWN, State.HOLDING, State.AWAITING_APPROVAL)
+MAX_LISTED = 100  # signals, and warnings
 
 
 @dataclass
@@ -29,6 +34,33 @@ class VariableSummary:
     unit: str
     spread: str = ""
     truth: str = ""
+    present: str = ""  # its setpoint
+
+
+@dataclass
+class SignalSummary:
+    name: str
+    kind: str
+    quality: str
+    value: str
+    unit: str
+    age: str
+    cause: str
+    number: float | None
+
+
+@dataclass
+class ActivitySummary:
+    """What a running loop is doing."""
+
+    doing: str  # its phase, or its state
+    waiting_for: str = ""
+    times: str = ""
+    progress: float | None = None  # from 0 to 1, of a wait whose length is known
+
+    def __str__(self) -> str:
+        waiting = f": waiting for {self.waiting_for}" * bool(self.waiting_for)
+        return self.doing + waiting + f" ({self.times})" * bool(self.times)
 
 
 @dataclass
@@ -42,14 +74,18 @@ class LoopSummary:
     running: bool  # the loop would answer a command
     urgent: bool
     about: str = ""
+    advisory: bool = False
+    activity: ActivitySummary | None = None
+    warnings: list[str] = field(default_factory=list)  # those that the reason does not repeat
+    signals: list[SignalSummary] = field(default_factory=list)
+    more_signals: int = 0
     x: list[VariableSummary] = field(default_factory=list)
     more: int = 0  # variables left out of `x`
     value: str = ""
     spread: str = ""
     feasible: bool = True
     age: str = ""
-    gain: str = ""
-    gain_share: str = ""
+    account: list[Figure] = field(default_factory=list)
     evaluations: str = ""
     rate: str = ""
     failed: int = 0
@@ -58,9 +94,12 @@ class LoopSummary:
     error: str = ""
     move: str | None = None  # the id of the move that awaits approval
     proposal: list[VariableSummary] = field(default_factory=list)
+    expected: str = ""  # of that move
 
 
-def loop_summary(board: Board, loop: LoopView, now: float, variables: int = MAX_VARIABLES) -> LoopSummary:
+def loop_summary(
+    board: Board, loop: LoopView, now: float, variables: int = MAX_VARIABLES, *, signals: bool = True
+) -> LoopSummary:
     state, reason = board.current_state(loop, now)
     summary = LoopSummary(
         loop.name,
@@ -73,9 +112,18 @@ def loop_summary(board: Board, loop: LoopView, now: float, variables: int = MAX_
         last_failure=loop.last_failure,
     )
     if info := loop.info:
-        summary.about = describe(info)
+        summary.about, summary.advisory = describe(info), info.advisory
+    if summary.running and (status := loop.status):
+        summary.activity = _activity(loop, status, now)
+        summary.warnings = [
+            text[:MAX_TEXT] for text in (status.warnings or [])[:MAX_LISTED] if text not in reason
+        ]
+        if signals:
+            summary.signals = [_signal(loop, each) for each in (status.signals or [])[:MAX_LISTED]]
+            summary.more_signals = min(abs(status.more_signals or 0), 2**53)
     if state == State.AWAITING_APPROVAL and loop.status and (move := loop.status.move):
         summary.move, summary.proposal = move.id, _variables(loop, move.x, variables)
+        summary.expected = _expected(move)
     if loop.truth:
         summary.truth = number(loop.truth.value)
     if (error := loop.error) is not None:
@@ -83,7 +131,52 @@ def loop_summary(board: Board, loop: LoopView, now: float, variables: int = MAX_
     if summary.live and (per_second := loop.rate(now)):
         summary.rate = rate(per_second)
     _add_estimate(summary, loop, now, variables)
+    if served := loop.service_time:
+        total = seconds_of(served.until) - seconds_of(served.since)
+        down = 0.0 if summary.running or state == UNKNOWN else now - loop.local_time(served.until, now)
+        summary.account.append(in_service(served.seconds, total + down))
     return summary
+
+
+def _activity(loop: LoopView, status: Status, now: float) -> ActivitySummary:
+    age, advisory = loop.status_age(now), loop.info and loop.info.advisory
+    activity = ActivitySummary(str(status.state).replace("-", " "))
+    if status.state is State.TRACKING:
+        activity.doing = "observing" if advisory else str(status.phase or status.state)
+    elif status.state is State.WAITING and status.wait:
+        activity.doing = "starting"
+    elif status.elapsed is not None:
+        activity.doing += f" for {duration(status.elapsed + age)}"
+    wait = status.wait
+    ended = max([*loop.readings.recent.times[-1:], *loop.failures.recent.times[-1:]], default=0.0)
+    if wait is None or ended > now - age + SAME_TIME:  # a fast loop's status is soon out of date
+        return activity
+    activity.waiting_for, activity.times = wait.what[:MAX_TEXT], f"{duration(wait.elapsed + age)} so far"
+    if wait.remaining is not None and (length := wait.elapsed + wait.remaining) > 0:
+        activity.times += f", {duration(max(0.0, wait.remaining - age))} left"
+        activity.progress = max(0.0, min(1.0, (wait.elapsed + age) / length))
+    elif wait.timeout is not None:
+        activity.times += f", gives up in {duration(max(0.0, wait.timeout - age))}"
+    return activity
+
+
+def _signal(loop: LoopView, signal: LiveSignal) -> SignalSummary:
+    value, unit = NOTHING, ""
+    if signal.value is not None:
+        value, unit = quantity(loop.info if signal.kind == "readback" else None, signal.name, signal.value)
+    name, kind, quality = (text[:MAX_SHOWN] for text in (signal.name, signal.kind, signal.quality))
+    age = "" if signal.age is None else duration(signal.age)
+    return SignalSummary(name, kind, quality, value, unit, age, (signal.cause or "")[:MAX_TEXT], signal.value)
+
+
+def _expected(move: ProposedMove) -> str:
+    if move.expected is None:
+        return ""
+    text = "expected objective " + " ".join(with_spread(move.expected, move.expected_sd)).rstrip()
+    if move.gain is None:
+        return text
+    amount = " ".join(with_spread(abs(move.gain), move.gain_sd)).rstrip()
+    return f"{text}, which is {amount} {'worse' if move.gain < 0 else 'better'} than staying"
 
 
 def _add_estimate(summary: LoopSummary, loop: LoopView, now: float, variables: int) -> None:
@@ -94,25 +187,21 @@ def _add_estimate(summary: LoopSummary, loop: LoopView, now: float, variables: i
     summary.value, summary.feasible = number(estimate.value), estimate.feasible
     summary.age = duration(now - loop.local_time(estimate.time, now))
     summary.evaluations = f"{min(abs(estimate.evaluations), 2**63):,}"
-    if estimate.uncertainty and estimate.uncertainty.value is not None:
-        summary.spread = _spread(estimate.uncertainty.value)
-    if loop.info and estimate.start_value is not None:
-        summary.gain, summary.gain_share = gain(estimate.value, estimate.start_value, loop.info.goal)
+    summary.spread = spread(estimate.uncertainty.value if estimate.uncertainty else None)
+    summary.account += earnings(estimate)
 
 
 def _variables(loop: LoopView, x: Point, count: int) -> list[VariableSummary]:
     truth = loop.truth.x if loop.truth else {}
+    present = (loop.status and loop.status.x) or {}
     spreads = (loop.estimate and loop.estimate.uncertainty and loop.estimate.uncertainty.x) or {}
     return [
         VariableSummary(
             name[:MAX_SHOWN],
             *quantity(loop.info, name, value),
-            spread=_spread(spreads[name]) if name in spreads else "",
+            spread=spread(spreads.get(name)),
+            present=quantity(loop.info, name, present[name])[0] if name in present else "",
             truth=quantity(loop.info, name, truth[name])[0] if name in truth else "",
         )
         for name, value in islice(x.items(), count)
     ]
-
-
-def _spread(deviation: float) -> str:
-    return f"± {float(f'{deviation:.2g}'):g}"

@@ -20,7 +20,14 @@ from rich.text import Text
 
 from rto_service.logs import printable
 from rto_service.monitor.board import Board, LoopView
-from rto_service.monitor.summary import NEEDS_ATTENTION, LoopSummary, VariableSummary, loop_summary
+from rto_service.monitor.plots import recent_estimates
+from rto_service.monitor.summary import (
+    NEEDS_ATTENTION,
+    LoopSummary,
+    SignalSummary,
+    VariableSummary,
+    loop_summary,
+)
 from rto_service.names import unknown
 from rto_service.protocol import State, utc
 
@@ -29,7 +36,9 @@ LINE_EVERY = 1.0  # seconds between a loop's lines, unless its state changes
 REPEAT_EVERY = 60.0  # seconds between a loop's lines when nothing changes
 BARS = "▁▂▃▄▅▆▇█"
 COLOURS = {"tracking": "green", "tripped": "red", "lost": "red", "silent": "red", "stopped": "dim"}
-PANEL_LINES = 9  # beside the variables'
+PANEL_LINES = 5  # beside the variables' and the remarks
+SIGNAL_LINES = 3  # at most, for the good measurements, for the conditions, and for the others
+CONDITIONS = ("disturbance", "parameter")
 PANEL_VARIABLES = 4  # the fewest that make a panel worth its room
 ROW_VARIABLES = 6
 
@@ -85,28 +94,49 @@ def _is_due(summary: LoopSummary, last: LoopSummary, elapsed: float) -> bool:
 
 
 def _numbers(summary: LoopSummary) -> tuple[object, ...]:
-    return summary.evaluations, summary.value, summary.failed, summary.live and summary.error
+    faults = [(each.name, each.quality) for each in summary.signals if each.quality != "good"]
+    waiting_for = summary.activity and summary.activity.waiting_for.partition(",")[0]
+    return (
+        summary.evaluations,
+        summary.value,
+        summary.failed,
+        summary.live and summary.error,
+        faults,
+        waiting_for,
+    )
 
 
 def _line(summary: LoopSummary) -> str:
     parts = [f"{summary.name}: {summary.state}" + (f" ({summary.reason})" if summary.reason else "")]
     if summary.move:
-        parts.append(f"move {summary.move} to {_point(summary.proposal)}")
+        parts += filter(None, [f"move {summary.move} to {_point(summary.proposal)}", summary.expected])
     if summary.value:
-        label = "estimate" if summary.live else "last estimate"
-        parts += [f"{label} {summary.value} at {_point(summary.x)}", f"{summary.age} old"]
+        value = f"{summary.value} {summary.spread}".rstrip()
+        parts += [f"{_label(summary)} {value} at {_point(summary.x)}", f"{summary.age} old"]
     if not summary.feasible:
         parts.append("breaks a limit")
+    parts += map(str, summary.account)
     true_point = ", ".join(f"{each.name}={each.truth}" for each in summary.x if each.truth)
     figures = {
-        "gain": summary.gain,
         "evaluations": summary.evaluations,
         "rate": summary.rate,
         "failed": summary.failed,
         "true optimum": summary.truth and summary.truth + (true_point and f" at {true_point}"),
         "error": summary.error,
     }
-    return "; ".join(parts + [f"{label} {figure}" for label, figure in figures.items() if figure])
+    parts += [f"{label} {figure}" for label, figure in figures.items() if figure]
+    if summary.activity and summary.activity.waiting_for:
+        parts.append(str(summary.activity))
+    return "; ".join(parts + [_fault(each) for each in summary.signals if each.quality != "good"])
+
+
+def _label(summary: LoopSummary) -> str:
+    return "last " * (not summary.live) + ("advice" if summary.advisory else "estimate")
+
+
+def _fault(signal: SignalSummary) -> str:
+    age = f" (last good sample {signal.age} ago)" * bool(signal.age)
+    return f"{signal.name} is {signal.quality}: {signal.cause}{age}"
 
 
 def _chosen(board: Board, name: str | None) -> list[LoopView]:
@@ -144,11 +174,9 @@ def screen(board: Board, name: str | None, now: float, width: int, height: int) 
     if message := _notice(board, name):
         parts.append(Text(printable(message), "bold red" if board.fault else "yellow"))
     room = height - 2 - math.ceil(len(message) / max(1, width)) - bool(board.ignored)
-    spare = room // max(1, len(loops)) - PANEL_LINES
-    needed = max((len(loop.estimate.x) for loop in loops if loop.estimate), default=0)
-    if spare >= min(needed, PANEL_VARIABLES):
-        width = min(width - 3, 110)  # an echoed ^C must not wrap the last line
-        parts += [_panel(loop_summary(board, loop, now, max(1, spare)), loop, width) for loop in loops]
+    # An echoed ^C must not wrap the last line.
+    if panels := _panels(board, loops, now, min(width - 3, 110), room // max(1, len(loops))):
+        parts += panels
     elif loops:
         parts += _rows(board, loops, now, width, max(1, room - 2))
     if board.ignored:
@@ -165,29 +193,76 @@ def _state(summary: LoopSummary) -> Text:
 
 
 def _trend(loop: LoopView, column: str, width: int, live: bool) -> Text:
-    values = (loop.errors if column == "error" else loop.estimates).recent.columns.get(column, ())
+    values = (
+        loop.errors.recent.columns.get(column, ()) if column == "error" else recent_estimates(loop, column)
+    )
     return _text(sparkline(values, width), "cyan" if live else "dim")
 
 
-def _panel(summary: LoopSummary, loop: LoopView, width: int) -> Panel:
-    lines: list[RenderableType] = []
-    if summary.reason:
-        lines.append(Text(printable(summary.reason)[: 2 * width - 20], COLOURS.get(summary.state, "yellow")))
+def _panels(board: Board, loops: list[LoopView], now: float, width: int, height: int) -> list[Panel]:
+    """None unless each fits the height. The good signals are the first to give way."""
+    panels = []
+    for loop in loops if height > PANEL_LINES else ():
+        summary = loop_summary(board, loop, now)
+        above, below = _remarks(summary, width - 4), _facts(summary, width - 4)
+        spare = height - PANEL_LINES - len(above) - len(below)
+        if spare < (needed := min(len(summary.x), PANEL_VARIABLES)):
+            return []
+        signals = _signals(summary, width - 4)[: spare - needed]
+        summary = loop_summary(board, loop, now, max(1, spare - len(signals)), signals=False)
+        estimate = _estimate(summary, loop, width) if summary.value else _text("no estimate yet", "dim")
+        panels.append(_panel(summary, [*above, estimate, *below, *signals], width))
+    return panels
+
+
+def _remarks(summary: LoopSummary, width: int) -> list[Text]:
+    lines = _wrapped(printable(summary.reason).split(), width, COLOURS.get(summary.state, "yellow"), " ")[:2]
+    if summary.activity and summary.activity.doing != summary.state:
+        lines += _wrapped(str(summary.activity).split(), width, "", " ")[:2]
     if summary.move:
         lines.append(_text(f"move {summary.move} to {_point(summary.proposal)}", "bold"))
+        lines += [_text(summary.expected)] * bool(summary.expected)
     if not summary.feasible:
         lines.append(_text("the estimate breaks a limit: no point that keeps them is known", "red"))
-    lines.append(_estimate(summary, loop, width) if summary.value else _text("no estimate yet", "dim"))
+    faults = [_text(_fault(each), "yellow") for each in summary.signals if each.quality != "good"]
+    return lines + faults[:SIGNAL_LINES]
+
+
+def _facts(summary: LoopSummary, width: int) -> list[Text]:
+    style = "" if summary.live else "dim"
     facts = [
-        summary.gain and f"gain {summary.gain}" + (summary.gain_share and f" ({summary.gain_share})"),
         summary.evaluations and f"{summary.evaluations} evaluations",
         summary.rate,
         summary.age and f"{summary.age} old",
     ]
-    if any(facts):
-        lines.append(_text(" · ".join(filter(None, facts)), "" if summary.live else "dim"))
+    account = [f"{each} ({each.note})" if each.note else str(each) for each in summary.account]
+    lines = _wrapped(account, width, style) + _wrapped(list(filter(None, facts)), width, style)
     if summary.failed:
         lines.append(_text(f"{summary.failed:,} failed; the last: {summary.last_failure}", "dim"))
+    return lines
+
+
+def _signals(summary: LoopSummary, width: int) -> list[Text]:
+    lines = []
+    for title, kinds in (("conditions", CONDITIONS), ("measured", ("measurement", "readback"))):
+        good = [each for each in summary.signals if each.kind in kinds and each.quality == "good"]
+        if texts := [f"{each.name}={each.value}" for each in good]:
+            lines += _wrapped([f"{title}:", *texts], width, "dim", " ")[:SIGNAL_LINES]
+    return lines
+
+
+def _wrapped(parts: list[str], width: int, style: str, joint: str = " · ") -> list[Text]:
+    """Lines that break only between two parts."""
+    lines: list[str] = []
+    for part in parts:
+        if lines and len(lines[-1] + joint + part) <= width:
+            lines[-1] += joint + part
+        else:
+            lines.append(part)
+    return [_text(line, style) for line in lines]
+
+
+def _panel(summary: LoopSummary, lines: list[RenderableType], width: int) -> Panel:
     return Panel(
         Group(*lines),
         box.ROUNDED,
@@ -201,28 +276,28 @@ def _panel(summary: LoopSummary, loop: LoopView, width: int) -> Panel:
 
 
 def _estimate(summary: LoopSummary, loop: LoopView, width: int) -> Table:
-    rows = [("objective", summary.value, summary.truth, "", "value")]
-    rows += [(each.name, each.value, each.truth, each.unit, f"x.{each.name}") for each in summary.x]
+    objective = VariableSummary("objective", summary.value, "", summary.spread, summary.truth)
+    rows = [(objective, "value"), *((each, f"x.{each.name}") for each in summary.x)]
     if summary.more:
-        rows[-1] = (f"{summary.more + 1} more", "…", "", "", "")
+        rows[-1] = (VariableSummary(f"{summary.more + 1} more", "…", ""), "")
     if summary.error:
-        rows.append(("error", summary.error, "", "of range", "error"))
-    names, units = (min(width // 5, max(len(row[index]) for row in rows)) for index in (0, 3))
-    truths = 12 if summary.truth else 0
-    trend = max(0, width - names - units - truths - 25)
-    table = Table(
-        Column(width=names),
-        Column("estimate" if summary.live else "last estimate", justify="right", width=13),
-        Column("true optimum" if summary.truth else "", justify="right", width=truths),
-        Column(width=units),
-        Column("trend"),
-        box=None,
-        pad_edge=False,
-        header_style="dim",
-    )
-    for name, value, truth, unit, column in rows:
-        figures = _text(value, "bold" if summary.live else "dim"), _text(truth), _text(unit, "dim")
-        table.add_row(_text(name), *figures, _trend(loop, column, trend, summary.live))
+        rows.append((VariableSummary("error", summary.error, "of range"), "error"))
+    titles = {"name": "", "value": _label(summary), "spread": "", "truth": "true optimum", "unit": ""}
+    if summary.advisory:
+        titles = {"name": "", "present": "now"} | titles
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    shown, trend = [], width - 4
+    for key, title in titles.items():
+        if longest := max(len(getattr(row, key)) for row, _ in rows):
+            size = min(width // 5, max(longest, len(title), 9 * (key == "value")))
+            table.add_column(title, width=size, justify="right" if title else "left")
+            shown.append(key)
+            trend -= size + 2
+    table.add_column("trend" if trend >= len("trend") else "")
+    styles = {"value": "bold" if summary.live else "dim", "spread": "dim", "unit": "dim"}
+    for row, column in rows:
+        cells = (_text(getattr(row, key), styles.get(key, "")) for key in shown)
+        table.add_row(*cells, _trend(loop, column, max(0, trend), summary.live))
     return table
 
 
@@ -244,11 +319,11 @@ def _rows(board: Board, loops: list[LoopView], now: float, width: int, room: int
         header_style="dim",
     )
     for loop in loops[:room]:
-        summary = loop_summary(board, loop, now, ROW_VARIABLES)
+        summary = loop_summary(board, loop, now, ROW_VARIABLES, signals=False)
         style = "" if summary.live else "dim"
         figures = (_text(text, style) for text in (summary.value, summary.rate, summary.error))
         trend = _trend(loop, "value", width // 10, summary.live)
-        last = _text(_point(summary.x) if summary.live else summary.reason)
+        last = _text("advice: " * summary.advisory + _point(summary.x) if summary.live else summary.reason)
         table.add_row(_text(summary.name), _state(summary), *figures, trend, last)
     counts = ", ".join(f"{count} {state}" for state, count in Counter(states.values()).most_common())
     hidden = f"; {len(loops) - room} not shown: `rto watch LOOP` shows one" if len(loops) > room else ""

@@ -120,7 +120,9 @@ def day(_folder):
         for leaf, message in step(now, ["F", "T"], 1, tick).items():
             send(board, leaf, message, now)
         if tick in (36_000, 864_000):
-            sizes = [len(to_json(live_plots(board.loops["r1"], whole))) // 1000 for whole in (False, True)]
+            sizes = [
+                len(to_json(live_plots(board.loops["r1"], span, now))) // 1000 for span in ("recent", "all")
+            ]
             print(
                 f"hour {tick // 36_000}: {psutil.Process().memory_info().rss / 1e6:.1f} MB; plots {sizes} kB"
             )

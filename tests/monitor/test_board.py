@@ -10,7 +10,7 @@ from rto_service.monitor.board import MAX_LOOPS
 from rto_service.monitor.plots import live_plots, to_json
 from rto_service.monitor.summary import loop_summary
 from rto_service.monitor.terminal import ChangeLog, screen
-from tests.monitor.messages import NOW, estimate, info, sample, send, status, tracking_board, truth
+from tests.monitor.messages import NOW, estimate, info, iso, sample, send, status, tracking_board, truth
 
 
 def look(board, now=NOW):
@@ -18,13 +18,18 @@ def look(board, now=NOW):
 
 
 def plots(board):
-    return json.loads(to_json(live_plots(board.loops["r1"], whole=False)))
+    return json.loads(to_json(live_plots(board.loops["r1"], "recent", NOW)))
 
 
-def test_a_summary_has_the_estimate_with_units_its_age_and_the_gain():
+def test_a_summary_has_the_estimate_with_units_its_age_and_the_change():
     summary = look(tracking_board(), NOW + 3)
     assert [(x.name, x.value, x.unit) for x in summary.x] == [("F", "4.000", "kg/s"), ("T", "90.00", "°C")]
-    assert (summary.live, summary.value, summary.age, summary.gain_share) == (True, "120.00", "3.0 s", "+20%")
+    assert (summary.live, summary.value, summary.age, summary.account[0].note) == (
+        True,
+        "120.00",
+        "3.0 s",
+        "+20%",
+    )
 
 
 def test_the_error_is_the_distance_to_the_truth_in_shares_of_the_ranges():
@@ -131,10 +136,26 @@ def test_the_number_of_loops_is_bounded():
 
 GOOD = {
     "info": info(),
-    "status": status("awaiting-approval", reason="", move={"id": "m", "x": {"F": 1}}),
-    "estimate": estimate(uncertainty={"value": 1, "x": {"F": 1}}),
+    "status": status(
+        "awaiting-approval",
+        reason="",
+        move={"id": "m", "x": {"F": 1}, "expected": 1, "expected_sd": 1, "gain": 1, "gain_sd": 1},
+        elapsed=1,
+        wait={"what": "", "elapsed": 1, "remaining": 1},
+        signals=[{"name": "", "kind": "readback", "quality": "", "value": 1, "age": 1, "cause": ""}],
+        service_time={"since": iso(NOW), "until": iso(NOW), "seconds": 1, "share": 1},
+    ),
+    "estimate": estimate(
+        uncertainty={"value": 1, "x": {"F": 1}, "gain": 1},
+        gain=1,
+        benefit={"mean": 1, "sd": 1, "readings": 1},
+    ),
     "samples": {"samples": [sample(error="")]},
-    "colony": {"ants": [{"F": 1}], "spots": [{"x": {"F": 1}, "strength": 1}]},
+    "colony": {
+        "ants": [{"F": 1}],
+        "spots": [{"x": {"F": 1}, "strength": 1}],
+        "past": {"readings": {"time": [NOW], "value": [1]}, "estimates": {"time": [NOW]}, "failures": [NOW]},
+    },
     "truth": truth(),
 }
 NUMBERS = st.floats() | st.sampled_from([0, -1, 10**400, 1e100, -1e100, 5e-324, 1.7e308, -1.7e308])
@@ -172,7 +193,7 @@ def test_every_view_survives_any_messages(messages):
     for loop in board:
         views = [
             loop_summary(board, loop, NOW + 8),
-            live_plots(loop, whole=False),
-            live_plots(loop, whole=True),
+            live_plots(loop, "recent", NOW + 8),
+            live_plots(loop, "all", NOW + 8),
         ]
         json.loads(to_json(views), parse_constant=pytest.fail)

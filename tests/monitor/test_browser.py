@@ -72,6 +72,8 @@ def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
     spawn("rto-sim", "serve", "APL", "--latency", 0.05, "--broker", mosquitto.url)
     (tmp_path / "rto.toml").write_text('[loops.APL]\nplant = "APL"\ntimeout = 1.0')
     service = spawn("rto", "run", "rto.toml", "--broker", mosquitto.url)
+    service.says("tracking")
+    before = time.time()
     page.goto(start_dashboard()[1])
     state = page.locator("#state")
     expect(state).to_have_text("tracking")
@@ -83,6 +85,8 @@ def test_it_draws_a_real_loop_pauses_it_and_survives_a_broker_restart(
     ]:
         drawn(page, chart, trace, "y.length")
     drawn(page, "objective", "reading", f"x.at(-1) > {time.time() * 1000}")
+    drawn(page, "objective", "reading", f"x[0] < {before * 1000 + 100}")
+    expect(page.locator("#progress")).to_contain_text("Change since the first reading")
     expect(page.locator(".objective path.js-line").last).to_have_attribute("d", re.compile(r"M\d"))
     page.wait_for_function(READINGS_ARE_PAINTED)
 
@@ -146,11 +150,72 @@ def test_untrusted_text_stays_text_and_the_buttons_send_what_is_shown(
     page.get_by_label("High").fill("7.5")
     press(page, "Send")
     expect(page.locator("#answer")).to_contain_text(f"Set bounds, {name}: {HOSTILE}")
-    assert [command | {"id": ""} for command in probe.messages(f"rto/{name}/command")] == [
+    commands = probe.messages(f"rto/{name}/command")
+    assert all(command.pop("expires") for command in commands)
+    assert [command | {"id": ""} for command in commands] == [
         {"id": "", "action": "approve", "move": "m7"},
         {"id": "", "action": "set-bounds", "variable": HOSTILE, "low": 0, "high": 7.5},
     ]
     assert page.locator("main img, dialog img, #answer img, a[href='#x'], .plot a").count() == 0
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+
+def test_a_slow_plant_shows_its_wait_its_signals_its_model_and_its_past(
+    page, mosquitto, listen, start_dashboard
+):
+    probe, now = listen(mosquitto), time.time()
+    probe.on_message = lambda seen: (
+        seen.topic.endswith("/command")
+        and probe.publish("rto/r1/response", {"id": json.loads(seen.payload)["id"], "ok": True})
+    )
+    signals = [
+        {"name": "x_G", "kind": "measurement", "quality": "bad", "cause": HOSTILE, "age": 90},
+        {"name": HOSTILE, "kind": "parameter", "quality": "good", "value": 0.08},
+    ]
+    wait = {"what": "the plant to settle", "elapsed": 600, "remaining": 1200}
+    pair = {"variables": ["F", "T"], "axes": [[0, 10], [50, 100, 150]], "value": [[1, 2], [3, 4], [5, 6]]}
+    pair |= {"sd": [[0, 0], [0, 0], [9, None]], "outputs": {"x_G": [[0, 0.1]] * 3}}
+    curve = {"variables": ["T"], "axes": [[50, 150]], "value": [[7, 8]], "sd": [[1, 1]]}
+    rows = {"time": [now - 5 * 86400, now - 2 * 86400, now - 1800], "value": [1, 2, 3]}
+    announce(
+        probe,
+        "r1",
+        info=info(algorithm="plant-model", parameters=[HOSTILE]),
+        status=status(time=now, heartbeat=600, phase="settling", wait=wait, signals=signals),
+        estimate=estimate(now, gain=5, benefit={"mean": 4, "sd": 0.5, "readings": 3}),
+        colony={
+            "ants": [],
+            "spots": [],
+            "model": [pair, curve],
+            "past": {"readings": rows, "estimates": rows},
+        },
+    )
+    page.goto(start_dashboard()[1])
+    expect(page.locator("#activity")).to_contain_text(re.compile(r"to settle\s*10 min \d+ s so far, 19 min"))
+    expect(page.locator("#measurements")).to_contain_text(f"bad: {HOSTILE} · last good sample 1 min 30 s ago")
+    expect(page.locator("#progress")).to_contain_text("Benefit so far+4.00± 0.5")
+    drawn(page, "objective", "reading", "y.length === 3")
+    page.get_by_label("Day").check()
+    drawn(page, "objective", "reading", "y.length === 2")
+
+    drawn(page, "map", "limit", "y.length === 3")
+    expect(page.locator(".map .contourlevel path").first).to_be_attached()
+    assert page.evaluate("document.querySelector('.map .plot').data[2].z") == [[0, 0], [0, 0], [1, 1]]
+    page.get_by_label("Across").select_option("T")
+    page.get_by_label("Up", exact=True).select_option("F")
+    drawn(page, "map", "model", "x.length === 3 && y.length === 2")
+    page.get_by_label("Up", exact=True).select_option("objective")
+    drawn(page, "map", "unsure", "y[0] === 9")
+
+    press(page, f"Set {HOSTILE}")
+    expect(page.get_by_label("Value")).to_have_value("0.08")
+    page.get_by_label("Value").fill("0.09")
+    press(page, "Send")
+    expect(page.locator("#answer")).to_contain_text("accepted")
+    (command,) = probe.messages("rto/r1/command")
+    assert (command["action"], command["name"], command["value"]) == ("set-parameter", HOSTILE, 0.09)
+    assert page.locator("main img, dialog img, #answer img, a[href='#x']").count() == 0
     page.set_viewport_size({"width": 360, "height": 700})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
 

@@ -21,7 +21,7 @@ def report(data):
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split()), json.loads(numbers)["plots"]
 
 
-def test_a_report_has_the_gain_failures_states_and_commands_while_the_service_runs(tmp_path):
+def test_a_report_has_the_change_failures_states_and_commands_while_the_service_runs(tmp_path):
     with running(tmp_path) as journal:
         read(journal, 1)
         fail(journal, 2, "timeout", "first")
@@ -35,7 +35,8 @@ def test_a_report_has_the_gain_failures_states_and_commands_while_the_service_ru
         )
         journal.commit()
         words, plots = report(tmp_path)
-    assert "Objective 110.00 Gain over start +10% +10.000 F 4.000 kg/s T 90.00 °C" in words
+    assert "Change since the first reading +10.000 +10%" in words and "In service 75.0% of 40 s" in words
+    assert "Objective 110.00 F 4.000 kg/s T 90.00 °C" in words
     assert "tracking 30 s 75.0% paused 10 s 25.0%" in words
     assert "timeout 2 40% 2027-01-15 08:00:03: second error 1 20%" in words
     assert "approve m7 refused: too late 2027-01-15 08:00:30 pause accepted" in words
@@ -76,14 +77,14 @@ def test_a_loop_that_never_moved_still_gets_a_report(tmp_path):
     assert "Moves 0 Readings 0" in report(tmp_path)[0]
 
 
-def test_once_the_first_reading_is_dropped_the_gain_comes_from_the_checkpoint_or_is_left_out(tmp_path):
+def test_once_the_first_reading_is_dropped_the_change_comes_from_the_checkpoint_or_is_left_out(tmp_path):
     with running(tmp_path) as journal:
         read(journal, 501)
         journal.commit()
-        assert "Gain" not in report(tmp_path)[0]
+        assert "Change since" not in report(tmp_path)[0]
         saved = Saved(loop=Checkpoint(landmarks=Landmarks(first_value=400)))
         journal.checkpoint(NOW, saved.model_dump_json())
-    assert "Gain over start +50%" in report(tmp_path)[0]
+    assert "Change since the first reading +200.00 +50%" in report(tmp_path)[0]
 
 
 def test_a_wrong_name_or_place_is_refused_and_the_history_is_never_overwritten(tmp_path):

@@ -73,16 +73,7 @@ def test_numbers_read_well_at_any_size():
 
 
 @pytest.mark.parametrize(
-    ("value", "start", "goal", "expected"),
-    [
-        (120, 100, "maximize", ("+20.000", "+20%")),
-        (120, 100, "minimize", ("-20.000", "-20%")),
-        (-120, -100, "minimize", ("+20.000", "+20%")),
-        (5, 0, "maximize", ("+5.0000", "")),
-        (5, -1, "maximize", ("+6.0000", "")),
-    ],
+    ("before", "after", "expected"), [(100, 120, "+20%"), (-100, -120, "-20%"), (0, 5, ""), (-1, 5, "")]
 )
-def test_a_gain_is_positive_when_better_and_has_a_share_only_where_that_means_something(
-    value, start, goal, expected
-):
-    assert formatting.gain(value, start, goal) == expected
+def test_a_change_has_a_share_only_where_that_means_something(before, after, expected):
+    assert formatting.relative_change(before, after) == expected

@@ -46,7 +46,7 @@ def test_30_variables_fit_the_screen():
     board = tracking_board()
     send(board, "estimate", estimate(x={f"x{number}": 1 for number in range(30)}))
     assert len(frame(board).splitlines()) < 24
-    assert "18 more" in frame(board)
+    assert "16 more" in frame(board)
 
 
 def test_untrusted_text_is_neither_markup_nor_an_escape_sequence():
@@ -65,7 +65,7 @@ def test_plain_lines_tell_a_new_state_at_once_and_numbers_once_a_second():
     lines = ChangeLog(board)
     assert lines.new_lines(NOW) == [
         "2027-01-15T08:00:00Z r1: tracking; estimate 120.00 at F=4.000 kg/s, T=90.00 °C; "
-        "0.0 s old; gain +20.000; evaluations 7"
+        "0.0 s old; change since the first reading +20.000; evaluations 7"
     ]
     send(board, "estimate", estimate(evaluations=8))
     assert [len(lines.new_lines(NOW + seconds)) for seconds in (0.5, 1, 5)] == [0, 1, 0]

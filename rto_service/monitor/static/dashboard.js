@@ -1,26 +1,7 @@
 // The dashboard's page: it polls dashboard.py, shows the loops, and sends commands.
-import { element, Plots } from "./plots.js";
-
-// Text reaches the page only through `element` and these, as text nodes: never as markup.
-const byId = (id) => document.getElementById(id);
-
-// Leaves equal text alone, so that a person can select it.
-function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
-}
-
-// Gives `parent` one child for each item, reusing children so that focus and clicks survive an update.
-function showEach(parent, items, keyOf, make, update) {
-  const old = new Map([...parent.children].map((child) => [child.dataset.key, child]));
-  const children = items.map((item) => {
-    const child = old.get(keyOf(item)) ?? make(item);
-    if (child.dataset.key === undefined) child.dataset.key = keyOf(item);
-    update(child, item);
-    return child;
-  });
-  const same = children.length === parent.children.length && children.every((c, i) => c === parent.children[i]);
-  if (!same) parent.replaceChildren(...children);
-}
+import { modelLayers } from "./model.js";
+import { Plots } from "./plots.js";
+import { byId, setText, showLoop, showLoops } from "./views.js";
 
 // Requests to dashboard.py.
 const STATE_TIMEOUT = 3000; // milliseconds
@@ -58,95 +39,17 @@ async function sendCommand(loop, command) {
   }
 }
 
-// The two views: every loop as a card, and one loop in full. Both show a LoopSummary (summary.py).
-const phrases = (...parts) => parts.filter(Boolean).join(" · ");
-const byName = new Intl.Collator("en", { numeric: true }).compare;
-const BROKEN_LIMIT = "The estimate breaks a limit: no point that keeps them is known.";
-
-function showState(pill, state) {
-  setText(pill, state);
-  if (pill.dataset.state !== state) pill.dataset.state = state;
-}
-
-// A figure is [label, value, unit, note].
-function showFigures(list, figures) {
-  const make = () =>
-    element("div", "figure", element("dt", ""), element("dd", "", element("b", ""), element("span", "unit")), element("dd", "note"));
-  const update = (figure, [, texts]) =>
-    figure.querySelectorAll("dt, b, .unit, .note").forEach((node, index) => setText(node, texts[index] ?? ""));
-  showEach(list, [...figures.entries()], ([index]) => String(index), make, update);
-}
-
-function makeCard(loop) {
-  const header = element("header", "", element("h2", "", loop.name), element("span", "pill"));
-  const card = element("a", "card loop", header, element("p", "reason"), element("dl", "figures"), element("p", "note"));
-  card.href = `#${new URLSearchParams({ loop: loop.name })}`;
-  return card;
-}
-
-function updateCard(card, loop) {
-  const [header, reason, figures, note] = card.children;
-  showState(header.lastChild, loop.state);
-  card.classList.toggle("stale", !loop.live);
-  setText(reason, loop.reason || (loop.feasible ? "" : BROKEN_LIMIT));
-  const x = loop.x.map(({ name, value, unit }) => [name, value, unit]);
-  showFigures(figures, loop.value ? [["Objective", loop.value], ["Gain", loop.gain_share || loop.gain || "–"], ...x] : []);
-  setText(note, phrases(loop.value ? `${loop.age} old` : "No estimate yet", loop.rate, loop.more && `${loop.more} more variables`));
-}
-
-function showLoops(loops) {
-  const wanted = byId("filter").value.trim().toLowerCase();
-  const matching = loops.filter((loop) => `${loop.name} ${loop.state}`.toLowerCase().includes(wanted));
-  matching.sort((a, b) => b.urgent - a.urgent || byName(a.name, b.name));
-  showEach(byId("cards"), matching, (loop) => loop.name, makeCard, updateCard);
-  const states = [...new Set(loops.map((loop) => loop.state))].sort();
-  const makeChip = (state) => {
-    const chip = element("button", "pill");
-    chip.dataset.state = state;
-    chip.onclick = () => (byId("filter").value = byId("filter").value === state ? "" : state);
-    return chip;
-  };
-  const count = (chip, state) => setText(chip, `${loops.filter((loop) => loop.state === state).length} ${state}`);
-  showEach(byId("counts"), states, String, makeChip, count);
-  byId("no-match").hidden = matching.length > 0 || !loops.length;
-}
-
-function showLoop(loop) {
-  setText(byId("name"), loop.name);
-  setText(byId("about"), loop.about);
-  showState(byId("state"), loop.state);
-  setText(byId("reason"), loop.reason);
-  setText(byId("infeasible"), loop.feasible ? "" : BROKEN_LIMIT);
-  setText(byId("failures"), loop.failed ? `${loop.failed.toLocaleString("en")} failed; the last: ${loop.last_failure}` : "");
-  byId("detail").classList.toggle("stale", !loop.live);
-  byId("detail").classList.toggle("gone", !loop.running);
-  const kind = loop.live ? "Estimate" : "Last estimate, not live";
-  setText(byId("age"), loop.value ? `${kind} · ${loop.age} old` : "No estimate yet");
-  const trueOptimum = (value) => value && `true optimum ${value}`;
-  const many = loop.x.length > 5;
-  const x = loop.x.map(({ name, value, unit, spread, truth }) => [name, value, unit, phrases(spread, !many && trueOptimum(truth))]);
-  showFigures(byId("estimate"), [["Objective", loop.value || "–", "", phrases(loop.spread, !many && trueOptimum(loop.truth))], ...x]);
-  byId("estimate").classList.toggle("many", many);
-  showFigures(byId("progress"), [
-    ["Gain over start", loop.gain_share || loop.gain || "–", "", loop.gain_share && loop.gain],
-    ["Evaluations", loop.evaluations || "–", "", loop.rate],
-    ...(loop.error ? [["Tracking error", loop.error, "", "of range"]] : []),
-  ]);
-  byId("proposal").hidden = loop.move === null;
-  setText(byId("move"), loop.proposal.map(({ name, value, unit }) => `${name} = ${value} ${unit}`.trimEnd()).join(",  "));
-}
-
 // The buttons. Each sends what `rto ctl` would, and shows the loop's answer.
 const QUESTIONS = {
   "go-to-estimate": "The plant will walk to the estimate, and the loop will then pause.",
   "go-to-start": "The plant will walk back to its start point, and the loop will then pause.",
   forget: "The loop will drop all that it has learned. This cannot be undone.",
   "set-bounds": "The loop keeps what it has learned.",
+  "set-parameter": "The formulas use this value, until the config's or the topic's value changes.",
 };
 const LEAVE_TRIP = "The loop tripped on a hard limit. It will start moving the plant again.";
 const READING_TIME = 600; // milliseconds before a new move can be approved, so a click meant for the last one misses
 
-const buttons = [...document.querySelectorAll("button[data-action]")];
 const [dialog, form] = [byId("ask"), byId("ask-form")];
 let shown = {};
 let moveSince = 0;
@@ -158,16 +61,18 @@ function showControls(loop, info, readOnly) {
   const unread = performance.now() - moveSince < READING_TIME;
   // Pause is always available: a paused loop may still be ramping to a point.
   const unavailable = { resume: loop.live, "go-to-estimate": !loop.value, "set-bounds": !info, approve: unread, reject: unread };
-  for (const button of buttons) {
-    button.hidden = readOnly;
+  for (const button of document.querySelectorAll("button[data-action]")) {
+    button.hidden = readOnly || (loop.advisory && button.dataset.action.startsWith("go-to-"));
     button.disabled = !loop.running || Boolean(unavailable[button.dataset.action]);
   }
 }
 
-function ask(heading, question, variables) {
+function ask(heading, question, variables, parameter) {
   setText(byId("ask-title"), heading);
   setText(byId("ask-text"), question);
   byId("bounds").hidden = byId("bounds").disabled = !variables;
+  byId("parameter").hidden = byId("parameter").disabled = !parameter;
+  form.elements.number.value = parameter?.number ?? "";
   if (variables) {
     const { variable, low, high } = form.elements;
     variable.replaceChildren(...Object.keys(variables).map((name) => new Option(name, name)));
@@ -181,12 +86,13 @@ function ask(heading, question, variables) {
 
 async function press(button) {
   const { loop, info } = shown;
-  const { action } = button.dataset;
-  const label = button.textContent;
+  const { action, name } = button.dataset;
+  const label = button.ariaLabel ?? button.textContent;
+  const parameter = loop.signals.find((signal) => signal.kind === "parameter" && signal.name === name);
   const question = action === "resume" && loop.state === "tripped" ? LEAVE_TRIP : QUESTIONS[action];
   const variables = action === "set-bounds" ? info.variables : null;
-  if (question && !(await ask(`${label}: ${loop.name}`, question, variables))) return;
-  const command = { action };
+  if (question && !(await ask(`${label}: ${loop.name}`, question, variables, parameter))) return;
+  const command = parameter ? { action, name, value: form.elements.number.valueAsNumber } : { action };
   if (action === "approve" || action === "reject") command.move = loop.move;
   if (variables) {
     const { variable, low, high } = form.elements;
@@ -204,14 +110,14 @@ function showAnswer(text, tone) {
   answer.hidden = false;
 }
 
-for (const button of buttons) button.onclick = () => press(button);
+byId("detail").addEventListener("click", ({ target }) => target.matches("button[data-action]") && press(target));
 byId("answer").onclick = byId("answer").onanimationend = () => (byId("answer").hidden = true);
 byId("ask-cancel").onclick = () => dialog.close();
 
 // Keeps one loop's charts up to date. Their data has its own request, so a slow link never delays the state.
 class LivePlots {
   constructor(root) {
-    this.charts = new Plots(root);
+    this.charts = new Plots(root, { layers: modelLayers });
   }
 
   follow({ loop, version, now }, span) {
@@ -286,7 +192,7 @@ function showUnreachable() {
   if (!state) return setText(byId("fault"), UNREACHABLE);
   for (const loop of state.loops ?? [state.loop]) {
     const age = loop.age.startsWith("over") ? loop.age : `over ${loop.age}`;
-    Object.assign(loop, { state: "unknown", reason: "", live: false, running: false, rate: "", move: null, age });
+    Object.assign(loop, { state: "unknown", reason: "", live: false, running: false, rate: "", move: null, age, activity: null, signals: [] });
   }
   Object.assign(state, { fault: UNREACHABLE, version: null });
   show();

@@ -9,6 +9,7 @@ export function element(tag, className, ...children) {
 
 // From a loop's numbers (plots.py) to plotly figures. Plotly reads tags in text, so no name ever reaches it.
 const MAP_READINGS = 200;
+const PLOTTED_CONDITIONS = 12;
 
 const known = (values) => (values ?? []).filter((value) => value !== null && value !== undefined);
 const last = (values) => (values ?? []).slice(-1);
@@ -119,6 +120,12 @@ function limitFigure(view, name, limit) {
   return { ...chart.figure(padded([...levels, ...known(lows), ...known(highs)])), whiskers };
 }
 
+function conditionFigure(view, name) {
+  const chart = new OverTime(view);
+  const values = chart.held("condition", view.plots.readings, `out.${name}`, { color: view.colors.muted, width: 1.5 });
+  return chart.figure(padded(values, 0.12));
+}
+
 function errorFigure(view) {
   const chart = new OverTime(view);
   const { time, error } = view.plots.errors;
@@ -130,29 +137,47 @@ function errorFigure(view) {
 }
 
 // With no `up` variable, the objective takes its place, and the colony sits along the bottom.
-function mapFigure({ plots, colors, wholeMap }, across, up) {
+function mapFigure(view, across, up) {
+  const { plots, colors, wholeMap, layers } = view;
   const [x, y] = [`x.${across}`, up === undefined ? "value" : `x.${up}`];
   const { readings, estimates, truths, info } = plots;
   const ends = (name, column) => {
     const variable = info?.variables[name];
     return known([variable?.low, variable?.high, ...last(estimates[column]), ...last(truths?.[column]), ...(readings[column] ?? [])]);
   };
-  const objective = () => [...withoutOutliers(readings.value), ...known([...last(estimates.value), ...last(truths?.value)])];
-  const [xRange, yRange] = [padded(ends(across, x), 0.03), up === undefined ? padded(objective()) : padded(ends(up, y), 0.03)];
+  const objective = () => [
+    ...withoutOutliers(readings.value).slice(layers ? -1 : 0),
+    ...known([...last(estimates.value), ...last(truths?.value)]),
+    ...(layers?.objectiveValues(plots, across) ?? []),
+  ];
+  const [xRange, yRange] = [padded(ends(across, x), 0.03), up === undefined ? padded(objective()) : padded(ends(up, y), 0.045)];
   const floor = yRange[0] + 0.04 * (yRange[1] - yRange[0]);
   const places = (points) => [points.map((p) => p[across]), points.map((p) => (up === undefined ? floor : p[up]))];
   const newest = (values) => values?.slice(wholeMap ? 0 : -MAP_READINGS);
   const { ants, spots } = plots.colony ?? { ants: [], spots: [] };
   const sizes = spots.map((spot) => 9 + 19 * Math.min(1, Math.max(0, spot.strength)));
+  const model = layers?.traces(view, across, up, yRange) ?? [];
+  const size = dotSize(newest(readings.time));
+  // A model is of the present conditions, and the objective of older readings and estimates is not.
+  const shown = (values) => (layers && up === undefined ? last(values) : (newest(values) ?? []));
+  const trail = model.length
+    ? [marks("reading", shown(readings[x]), shown(readings[y]), { color: colors.text, opacity: 0.45, size })]
+    : [
+        dots("reading", newest(readings[x]), newest(readings[y]), colors.reading, size + 1),
+        { ...line("path", estimates[x] ?? [], estimates[y] ?? [], { color: colors.estimate, width: 1.3 }), opacity: 0.6 },
+      ];
   const traces = [
+    ...model,
     marks("spot", ...places(spots.map((spot) => spot.x)), { color: colors.spot, size: sizes, opacity: 1, line: { width: 0 } }),
-    dots("reading", newest(readings[x]), newest(readings[y]), colors.reading, dotSize(newest(readings.time)) + 1),
-    { ...line("path", estimates[x] ?? [], estimates[y] ?? [], { color: colors.estimate, width: 1.3 }), opacity: 0.6 },
+    ...trail,
     marks("ant", ...places(ants), { color: colors.ant, size: 8, symbol: "triangle-up" }),
     marks("true optimum", last(truths?.[x]), last(truths?.[y]), { color: colors.truth, size: 19, symbol: "circle-open", line: { width: 2.5 } }),
     marks("estimate", last(estimates[x]), last(estimates[y]), { color: colors.estimate, size: 11, line: { color: colors.card, width: 1.5 } }),
+    marks("setpoints", ...places(model.length && plots.position ? [plots.position] : []), { color: colors.text, size: 15, symbol: "square-open", line: { width: 1.5 } }),
+    marks("proposed", ...places(plots.proposed ? [plots.proposed] : []), { color: colors.text, size: 10, symbol: "x" }),
   ];
-  return { traces, xaxis: { range: xRange }, yaxis: { range: yRange } };
+  const showgrid = !(model.length && up !== undefined);
+  return { traces, xaxis: { range: xRange, showgrid }, yaxis: { range: yRange, showgrid } };
 }
 
 // Paints readings on a canvas under the plot. As SVG markers they would take most of each frame.
@@ -259,7 +284,7 @@ class Chart {
     const { traces, xaxis, yaxis } = figure;
     const [width, height] = [this.plot.clientWidth, this.plot.clientHeight];
     // Unless labels may overflow, plotly measures each one at every draw, and keeps the measurements.
-    const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, exponentformat: "e", ticklabeloverflow: "allow" };
+    const axis = { type: "linear", gridcolor: colors.grid, zeroline: false, ticks: "", exponentformat: "e", ticklabeloverflow: "allow" };
     const layout = {
       width,
       height,
@@ -294,8 +319,8 @@ class Chart {
 }
 
 // All of one loop's charts, for the dashboard and the report.
-const COLORS = "estimate truth reading faint ant spot idle warn bad text muted grid line card font".split(" ");
-const LABELS = { truth: "true optimum", hard: "hard limit", idle: "not tracking" };
+const COLORS = "estimate truth reading faint ant spot idle warn bad text muted grid line card font better worse past band".split(" ");
+const LABELS = { truth: "true optimum", hard: "hard limit", idle: "not tracking", optimum: "estimate" };
 
 const title = (text, note = "") => element("h3", "", text, element("span", "note", note));
 const keys = (...kinds) =>
@@ -313,7 +338,9 @@ function themeColors() {
 
 export class Plots {
   // A report shows UTC and draws every chart; the dashboard shows local time.
-  constructor(root, { report = false } = {}) {
+  // `layers` draws a loop's model under its map; see model.js.
+  constructor(root, { report = false, layers = null } = {}) {
+    this.layers = layers;
     this.root = root;
     this.report = report;
     this.charts = [];
@@ -325,11 +352,13 @@ export class Plots {
   }
 
   show(plots, now, live) {
-    const shape = JSON.stringify([variableNames(plots), plots.info, !plots.truths, !plots.colony]);
+    const shape = JSON.stringify([variableNames(plots), plots.info, !plots.truths, !plots.colony, !plots.model]);
     if (shape !== this.shape) this.build(plots);
     this.shape = shape;
     const at = (seconds) => (this.report ? new Date(seconds * 1000).toISOString().slice(0, -1) : seconds * 1000);
-    this.view = { plots, now, live, at, colors: this.colors, wholeMap: this.report };
+    this.view = { plots, now, live, at, colors: this.colors, wholeMap: this.report, layers: plots.model && this.layers };
+    this.root.classList.toggle("has-proposal", Boolean(plots.proposed));
+    this.root.classList.toggle("has-model", Boolean(this.view.layers));
     this.root.classList.toggle("has-failures", plots.failures.length > 0);
     this.root.classList.toggle("has-spells", plots.spells.some(([, end]) => (end ?? now) > plots.start + 1));
     for (const chart of this.charts) chart.show(this.view);
@@ -362,21 +391,35 @@ export class Plots {
     });
     // Limits matter more than the twentieth variable.
     const small = names.length > 4 ? [...rest, ...variables] : [...variables, ...rest];
-    this.root.append(element("div", "top", ...top), element("div", "tiles", ...small));
+    const conditions = [...(info?.disturbances ?? []), ...(info?.parameters ?? [])].slice(0, PLOTTED_CONDITIONS).map((name) => {
+      const heading = [title(name, info.parameters.includes(name) ? "parameter" : "disturbance")];
+      return this.add("condition", heading, (view) => conditionFigure(view, name));
+    });
+    const rows = [small, conditions].filter((row) => row.length).map((row) => element("div", "tiles", ...row));
+    this.root.append(element("div", "top", ...top), ...rows);
   }
 
   addMap(plots, names) {
+    const layers = plots.model && this.layers;
     const [across, up] = ["Across", "Up"].map((label, index) => {
-      const select = element("select", "", ...names.map((name) => new Option(name)));
+      const choices = layers && index ? [...names, "objective"] : names;
+      const select = element("select", "", ...choices.map((name) => new Option(name)));
       select.ariaLabel = label;
       select.selectedIndex = index;
       return select;
     });
-    const pair = names.length > 2 ? [element("div", "pair", across, "across,", up, "up")] : [];
+    const pair = names.length > (layers ? 1 : 2) ? [element("div", "pair", across, "across,", up, "up")] : [];
     const note = pair.length ? "" : `${names[0]} across, ${names[1] ?? "objective"} up`;
-    const legend = plots.colony ? [keys("ant", "spot")] : [];
-    const figureOf = (view) => mapFigure(view, names[across.selectedIndex], names[up.selectedIndex]);
-    const card = this.add("map", [title("Map", note), ...pair, ...legend], figureOf);
+    const legend = keys(plots.colony && "ant", plots.colony && "spot", layers && "optimum", layers && "setpoints", "proposed");
+    legend.append(...(layers?.keys(plots) ?? []));
+    const caption = element("p", "note caption");
+    const figureOf = (view) => {
+      const chosen = [names[across.selectedIndex], names[up.selectedIndex]];
+      caption.textContent = view.layers?.caption(view.plots, ...chosen) ?? "";
+      return mapFigure(view, ...chosen);
+    };
+    const card = this.add("map", [title(layers ? "Model" : "Map", note), ...pair, legend], figureOf);
+    card.append(caption);
     const chart = this.charts.at(-1);
     across.onchange = up.onchange = () => chart.zoomTo(null);
     return card;

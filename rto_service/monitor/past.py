@@ -1,0 +1,85 @@
+"""The past and the model that a loop publishes, checked, and joined to what a monitor has seen itself."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rto_service.monitor.series import Columns
+from rto_service.protocol import BadPayloadError, ColonyMessage, Past
+
+MAX_NUMBERS = 30_000  # in the past, and in the model: several times what a service sends
+LATEST = 1e11  # seconds since 1970
+
+StateInterval = tuple[float, float | None, str]  # start, end (None while it lasts) and state
+
+
+@dataclass
+class PublishedPast:
+    """On the monitor's clock."""
+
+    readings: Columns = field(default_factory=lambda: {"time": []})
+    estimates: Columns = field(default_factory=lambda: {"time": []})
+    failures: Columns = field(default_factory=lambda: {"time": []})
+    spells: list[StateInterval] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, past: Past, on_our_clock: Callable[[float], float]) -> "PublishedPast":
+        def table(given: dict[str, list[float | None]]) -> Columns:
+            columns = {
+                name: [math.nan if value is None else value for value in column]
+                for name, column in given.items()
+            }
+            return columns | {"time": [on_our_clock(time) for time in columns["time"]]}
+
+        return cls(
+            table(past.readings),
+            table(past.estimates),
+            table({"time": list(past.failures)}),
+            [(on_our_clock(start), end and on_our_clock(end), state) for start, end, state in past.spells],
+        )
+
+
+def check_shapes(colony: ColonyMessage) -> None:
+    """Raises BadPayloadError for tables that cannot be drawn."""
+    if past := colony.past:
+        for table in (past.readings, past.estimates):
+            if "time" not in table or len({len(column) for column in table.values()}) > 1:
+                raise BadPayloadError("past: a table needs `time`, and columns of one length")
+        times = [*past.readings["time"], *past.estimates["time"], *past.failures]
+        times += [time or 0.0 for start, end, _ in past.spells for time in (start, end)]
+        if not all(time is not None and 0 <= time < LATEST for time in times):
+            raise BadPayloadError("past: times are seconds since 1970")
+        _check_size("past", len(times) + sum(map(len, [*past.readings.values(), *past.estimates.values()])))
+    size = 0
+    for each in colony.model or ():
+        across, up, *_ = [*map(len, each.axes), 1, 1]
+        tables = [each.value, each.sd, *each.outputs.values()]
+        fitting = all(len(table) == up and all(len(row) == across for row in table) for table in tables)
+        if not (fitting and across > 1 and up > 0 and len(each.variables) == len(each.axes) <= 2):
+            raise BadPayloadError("model: a slice needs one or two axes, and tables that fit them")
+        size += across * up * len(tables)
+    _check_size("model", size)
+
+
+def _check_size(what: str, numbers: int) -> None:
+    if numbers > MAX_NUMBERS:
+        raise BadPayloadError(f"{what}: more than {MAX_NUMBERS:,} numbers")
+
+
+def joined(past: Columns, seen: Columns, start: float, unseen: list[tuple[float, float]]) -> Columns:
+    """The rows that were seen, and the past's of the intervals that were not, from `start` on."""
+    times = past["time"]
+    first = max(0, bisect_left(times, start) - 1)
+    taken = [row for row in range(first, len(times)) if any(a <= times[row] < b for a, b in unseen)]
+    if not taken:
+        return seen
+    both = [times[row] for row in taken] + seen["time"]
+    order = sorted(range(len(both)), key=both.__getitem__)
+
+    def column(name: str) -> list[float]:
+        older = [past[name][row] for row in taken] if name in past else [math.nan] * len(taken)
+        values = older + seen.get(name, [math.nan] * len(seen["time"]))
+        return [values[row] for row in order]
+
+    return {name: column(name) for name in past | seen}
