@@ -50,7 +50,7 @@ def demo(
     from rto_service.demo import run_demo
     from rto_service.optimizers import ALGORITHMS
 
-    chosen = choose(algorithm or ALGORITHMS[0], ALGORITHMS, "--algorithm")
+    chosen = choose(algorithm, ALGORITHMS, "--algorithm") if algorithm else None
     print(run_async(lambda stop: run_demo(problem, chosen, speed, not no_browser, duration, stop)))
 
 
