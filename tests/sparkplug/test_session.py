@@ -212,3 +212,12 @@ def test_retained_and_unreadable_messages_are_counted_and_dropped(start):
     assert (bench.ignored("malformed"), bench.ignored("retained")) == (10, 1)
     assert bench.commands_in(3)
     assert bench.state == "tracking"
+
+
+def test_an_unreadable_message_of_another_device_is_no_gap(start):
+    bench = start()
+    topic, raw = bench.node.message("DATA", "Camera")
+    bench.send(topic, raw + wire.field(5, bytes(2_000_000)))
+    bench.node.send("DATA")
+    assert bench.commands_in(1.9)
+    assert (bench.ignored("malformed"), len(bench.requests)) == (1, 1)

@@ -46,7 +46,8 @@ class EdgeNode:
         self._announced: dict[str, None] = {}  # the devices born in this session
         self._offline: dict[str, str] = {}  # why, for each of `devices` that has no values
         self._doubts: dict[str, float] = {}  # by device, from when a rebirth is called for
-        self._dropped_birth = ""
+        self._dropped_births: dict[str, str] = {}  # why, by device
+        self._unread = 0  # messages of other devices that were dropped since the last good one
         self._asked = self._dead = False
         self.is_known = False  # since we connected, it has had the time to say how it is
         # Deadlines: for a missing message, for the devices' births after the node's, and for a sign of life.
@@ -69,10 +70,11 @@ class EdgeNode:
 
     def outage(self) -> str | None:
         """Why the loop cannot run."""
-        if not (why := next(iter(self._offline.values()), None)):
+        if not self._offline:
             return next((each.fault for each in self.devices.values() if each.fault), None)
-        if self._dropped_birth:
-            return f"{why}; its birth was dropped: {self._dropped_birth}"
+        name, why = next(iter(self._offline.items()))
+        if not self._dead and (fault := self._dropped_births.get("") or self._dropped_births.get(name)):
+            return f"{why}; its birth was dropped: {fault}"
         if self._dead or not self._doubts:
             return why
         if not self._settings.rebirth:
@@ -82,6 +84,7 @@ class EdgeNode:
     def reset(self) -> list[Input]:
         """We were not listening."""
         self.is_known = self._dead = False
+        self._dropped_births.clear()
         return self._end_session(f"waiting for the birth of {self.address.in_words}", -math.inf)
 
     def asked(self) -> None:
@@ -93,10 +96,7 @@ class EdgeNode:
         try:
             payload = parse(raw, kind, self._settings.max_bytes)
         except BadPayloadError as error:
-            if kind == "BIRTH" and sender.device in ("", *self.devices):
-                self._dropped_birth = str(error)
-            elif kind == "DEATH" and not sender.device:
-                self._suspect_death(now)
+            self._note_dropped(sender.device, kind, str(error), now)
             return [Ignored(Cause.MALFORMED, f"{sender.topic(kind)}: {error}")]
         if not sender.device and kind == "BIRTH":
             return self._take_birth(payload, now)
@@ -107,6 +107,9 @@ class EdgeNode:
             return []
         message = Numbered(sender.device, kind, payload, now)
         seq = payload.seq % SEQUENCE  # 0 if it has none: some encoders leave out a zero
+        unread, self._unread = self._unread, 0
+        if not self._early and (seq - self._expected) % SEQUENCE <= unread:
+            self._expected = seq  # what we could not read was of no use to us
         if seq != self._expected and not payload.HasField("seq"):
             return self._apply(message)
         if seq != self._expected and self._taken.get(seq) == hash((sender, raw)):
@@ -124,6 +127,14 @@ class EdgeNode:
         self._births_due, self.is_known = math.inf, True
         return self._without_birth()
 
+    def _note_dropped(self, name: str, kind: str, why: str, now: float) -> None:
+        if name and name not in self.devices:
+            self._unread += 1
+        elif kind == "BIRTH":
+            self._dropped_births[name] = why
+        elif kind == "DEATH" and not name:
+            self._suspect_death(now)
+
     def _take_birth(self, payload: Message, now: float) -> list[Input]:
         """A rebirth, which any host may ask for, leaves a device's values alone until its own birth."""
         metric = next((each for each in payload.metrics if each.name.lower() == b"bdseq"), None)
@@ -132,6 +143,7 @@ class EdgeNode:
         self._bd_seq_alias = metric.alias if metric is not None and metric.HasField("alias") else None
         self._forget_order((payload.seq + 1) % SEQUENCE)
         self._announced.clear()
+        self._dropped_births.pop("", None)
         self._dead = False
         for device in self.devices.values():
             device.birth = None
@@ -163,7 +175,9 @@ class EdgeNode:
             self._life_due = now + self._settings.reorder_timeout
 
     def _die(self, now: float) -> list[Input]:
-        certain = now < self._life_due
+        if self._dead:
+            return []
+        certain = self._expected is not None and now < self._life_due
         self._dead = self.is_known = True
         why = f"{self.address.in_words} is offline (NDEATH); waiting for its next birth"
         return self._end_session(why, now + LATE_WILL * certain)
@@ -205,11 +219,13 @@ class EdgeNode:
             return [*samples]
         self._doubts.pop(name, None)
         if kind == "DEATH":
+            if not payload.HasField("seq"):  # it may be a stray message
+                self._doubts[name] = now + self._settings.reorder_timeout
             return self._lose(
                 name, f"{device.address.in_words} is offline (DDEATH); waiting for its next birth"
             )
         self._offline.pop(name, None)
-        self._dropped_birth = ""
+        self._dropped_births.pop(name, None)
         samples = device.take_birth(payload)
         if not self._awaited():
             self._births_due, self.is_known = math.inf, True
@@ -236,7 +252,7 @@ class EdgeNode:
         return [sample for name in self.devices for sample in self._lose(name, why)]
 
     def _forget_order(self, expected: int | None) -> None:
-        self._expected, self._asked, self._dropped_birth = expected, False, ""
+        self._expected, self._asked, self._unread = expected, False, 0
         self._gap_ends = self._births_due = self._life_due = math.inf
         for each in (self._taken, self._early, self._doubts):
             each.clear()
