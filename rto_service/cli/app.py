@@ -92,7 +92,7 @@ def check(
         ),
     ] = 5.0,
 ) -> None:
-    """Check a config, and say what it means. It publishes nothing, so it moves nothing.
+    """Check a config, and say what it means. It moves nothing.
 
     Example: rto check rto.toml --connect
     """

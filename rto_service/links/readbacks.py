@@ -143,7 +143,7 @@ class ReadbackSignal(Signal):
     def at_rest_at(self) -> float:
         """By exception, a readback that was rounded or clamped shows by its silence that it has stopped."""
         resting = self.tag.by_exception and self.value is not None and self._same < REPEATS_AT_REST
-        return self.time + self._patience / 2 if resting else math.inf
+        return self.heard + self._patience / 2 if resting else math.inf
 
     def confirmed_at(self) -> float:
         if self.contradiction is None or self.value is None:
