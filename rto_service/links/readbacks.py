@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from rto_service.config.loop import LoopConfig, VariableConfig
 from rto_service.config.tags import Readback
+from rto_service.links.formats import Sample
 from rto_service.links.signal import Signal
 from rto_service.loop.loop import Loop
 from rto_service.loop.moves import Move
@@ -209,6 +210,11 @@ class ReadbackSignal(Signal):
             place, count = self._reversions
             self._reversions = value, count + 1 if abs(value - place) <= self.tolerance else 1
         super()._use(value, taken)
+
+    def _take_retained(self, value: float, sample: Sample, now: float) -> None:
+        super()._take_retained(value, sample, now)
+        if (run := self.contradiction) and run.low <= value <= run.high:
+            self.value = value  # it is what we last heard live, before an outage
 
     def _is_silent_when_steady(self) -> bool:
         """If not, a value that is followed by silence may be a glitch and then an outage."""

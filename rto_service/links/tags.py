@@ -158,6 +158,8 @@ class TagsLink:
             if isinstance(echo, Echo):
                 self._echoes |= dict.fromkeys(self._echoes.keys() & set(echo.names), True)
                 self._unechoed.difference_update(echo.names)
+                if move := self._move:  # the hold starts now, so a sample in this message counts
+                    self._follow(move, now)
         events: list[Event] = []
         interruption = None
         for outputs in self.signals.take(inputs, now):

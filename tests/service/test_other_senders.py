@@ -69,16 +69,25 @@ def test_a_glitch_and_then_silence_is_no_override_though_we_write_often(bench, k
     assert "on_change" in it.reason
 
 
-def test_a_glitch_that_ended_during_an_outage_is_ended_by_the_retained_readback(bench):
+@pytest.mark.parametrize("lasts", [False, True])
+def test_after_an_outage_the_retained_readback_tells_a_glitch_from_an_override(bench, lasts):
     it = bench()
     it.says["is/T"] = on_change(it.says["is/T"])
     it.run(10.1)
+    it.plant["T"] *= not lasts
     it.send("is/T", 0)
     it.disconnect()
     it.run(1)
     it.connect()
     it.send("is/T", it.plant["T"], retained=True)
     assert searches(it, 30)
+    assert ("override" in it.warnings) == lasts
+
+
+def test_a_setpoints_own_topic_may_serve_as_a_measurement(bench):
+    assert searches(
+        bench('settle = 0.0\nvariables.T.readback = "none"\nmeasurements.sent.topic = "set/T"'), 5
+    )
 
 
 def test_a_contradiction_that_has_gone_stale_is_no_override(bench):
