@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import search
 from rto_service.optimizers.plant_model.belief import Belief, Fit, Outcomes
-from rto_service.optimizers.plant_model.gaussian_process import Matrix
+from rto_service.optimizers.plant_model.gaussian_process import Mask, Matrix
 from rto_service.optimizers.plant_model.memory import Closed
 from rto_service.optimizers.plant_model.search import Merit
 from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region, Space
@@ -113,14 +113,17 @@ class Decision:
             best = self._minimize(self._pessimistic, self._trust_region.within(Region(low.low, high.high)))
         if self._start is None or not self._scores(self._start[None], lambda c: c.change, 0.0).kept():
             return best
-        points = np.vstack([best, self._read])
-        c = self._compare(points, self._start)
-        safety = max(
-            (each.process.safety_factor for each in self._belief.fit.measurements.values()), default=1
-        )
-        better = ~(c.change + CAUTION * safety * c.change_sd > 0) & (c.margin >= 0).all(axis=0)
-        points = np.vstack([points[better], self._start])
-        return best if better[0] else np.array(points[self._pessimistic(points).best()])
+        if self._beats(best[None], self._start)[0]:
+            return best
+        points = np.vstack([self._read[self._beats(self._read, self._start)], self._start])
+        return np.array(points[self._pessimistic(points).best()])
+
+    def _beats(self, points: Matrix, start: Vector) -> Mask:
+        processes = [each.process for each in self._belief.fit.measurements.values()]
+        caution = CAUTION * max((each.safety_factor for each in processes), default=1.0)
+        c = self._compare(points, start)
+        better: Mask = ~(c.change + caution * c.change_sd > 0) & (c.margin >= 0).all(axis=0)
+        return better
 
     def estimate_sd(self, x: Vector) -> Vector:
         """From how far the points reach that could be as good as x. On a parabola, that is twice as far."""

@@ -22,7 +22,7 @@ LONGEST_CLOSED = 500.0  # moves
 
 def capacity(inputs: int) -> int:
     """How many readings are kept. Fitting takes time as the cube of this."""
-    return min(80 + 16 * inputs, 320)
+    return min(72 + 12 * inputs, 300)
 
 
 class Record(NamedTuple):

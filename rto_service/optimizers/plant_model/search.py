@@ -10,7 +10,7 @@ from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model.gaussian_process import Matrix
 from rto_service.optimizers.plant_model.space import Region, Space
 
-CANDIDATES = 120
+CANDIDATES = 100
 POLISH_ITERATIONS = 12
 DIFFERENCE = 1e-3  # of the region's width, for gradients
 CLEARANCE = 1e-3  # SLSQP aims this far inside the constraints, since it ends on either side of its aim
