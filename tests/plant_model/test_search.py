@@ -94,3 +94,11 @@ def test_make_optimizer_runs_it_on_a_cost_and_margins():
         optimizer.tell(trial, 1e6 + trial.x[0] ** 2, margins=[trial.x[0] - 4])
     assert optimizer.estimate.x == pytest.approx([4, 5], abs=0.05)
     assert len(optimizer.memory()) == 12
+
+
+def test_a_known_limit_that_a_condition_moves_far_is_kept_at_once():
+    limits = {"load": {"formula": "1000 + a - cap", "max": 1000}}
+    optimizer = on_bowl(variables=box(None, a=0.6, b=0.6), limits=limits, parameters=["cap"])
+    drive(optimizer, lambda x: bowl(x, 0.9), 4, {"cap": 1.0})
+    assert optimizer.ask({"cap": 0.1})["a"] <= 0.1
+    assert 0.099 < optimizer.estimate({"cap": 0.1}).x["a"] <= 0.1

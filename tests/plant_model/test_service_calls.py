@@ -117,3 +117,9 @@ def test_a_long_rest_without_noise_leaves_the_first_readings_their_weight(settle
     for k in range(20, 100):
         model.tell(reading(settled.memory()[-1].x, k))
     assert model.estimate(NOW).gain == pytest.approx(0.32, rel=0.01)
+
+
+def test_a_plant_outside_its_bounds_does_not_rest():
+    model = PlantModel(Problem(variables={"a": {"low": 0.0, "high": 1.0}}, objective="a"))
+    model.tell(Observation({"a": -0.5}, {}, {}, 0.0))
+    assert model.ask({})[:3] == ({"a": 0.0}, None, False)

@@ -16,12 +16,10 @@ from scipy.special import ndtr
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import search
 from rto_service.optimizers.plant_model.belief import Belief, Fit, Outcomes
+from rto_service.optimizers.plant_model.constraints import KnownConstraints
 from rto_service.optimizers.plant_model.gaussian_process import Mask, Matrix
-from rto_service.optimizers.plant_model.memory import Closed
 from rto_service.optimizers.plant_model.search import Merit
-from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region, Space
-from rto_service.problem.definition import Problem
-from rto_service.problem.variables import Point
+from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region
 
 # In standard deviations of the prediction:
 OPTIMISM = 1.5  # on the cost, for a probe
@@ -36,29 +34,6 @@ HORIZON = 30  # readings over which a probe must pay for itself
 BACK_OFF_WEIGHT = 0.3  # how much a probe's distance from the active limits counts against it
 LEAST_GAIN = 0.003  # of the cost's spread over the trust region; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
-
-
-class KnownConstraints(NamedTuple):
-    """What needs no prediction: the limits on variables and conditions alone, and the places that failed."""
-
-    problem: Problem
-    space: Space
-    conditions: Point
-    closed: Closed
-
-    def margins(self, points: Matrix) -> Matrix:
-        """By constraint and point; at or above 0 where it is kept."""
-        problem, rows = self.problem, []
-        if problem.known_limits:
-            values = self.conditions | dict(zip(problem.variables, points.T, strict=True))
-            rows = [
-                (level - problem.limit_formulas[name].evaluate_arrays(values)) / scale
-                for name, level, scale in problem.edges
-                if name in problem.known_limits
-            ]
-        if len(self.closed.failed):
-            rows.append(self.closed.margin(points / self.space.unit))
-        return np.array(rows).reshape(-1, len(points))
 
 
 class Comparison(NamedTuple):
@@ -99,21 +74,24 @@ class Decision:
 
         points = np.vstack([self._incumbent if self._start is None else self._start, self._read])
         self._incumbent = points[self._pessimistic(points).best()]
+        if not known.keep(self._incumbent):
+            self._incumbent = known.nearest(self._incumbent, space.bounds, rng)
         self._trust_region = space.around(self._incumbent, space.radius)
 
     def estimate(self) -> Vector:
         """A point that was read, until there are more than a plane needs; then at most a short step beyond.
 
-        It is the start, unless it is clearly better than that.
+        While the start is known about as well, the estimate must be clearly better, or it is the start.
         """
         space, best = self._space, self._incumbent
         if len(self._read) > np.count_nonzero(space.span) + 2 or not self._pessimistic(best[None]).kept():
-            beyond = LEAST_RADIUS * space.span
-            low, high = (space.around(x, beyond) for x in (self._read.min(axis=0), self._read.max(axis=0)))
+            backed, beyond = np.vstack([self._read, best]), LEAST_RADIUS * space.span
+            low, high = (space.around(x, beyond) for x in (backed.min(axis=0), backed.max(axis=0)))
             best = self._minimize(self._pessimistic, self._trust_region.within(Region(low.low, high.high)))
-        if self._start is None or not self._scores(self._start[None], lambda c: c.change, 0.0).kept():
+        if self._start is None or self._beats(best[None], self._start)[0]:
             return best
-        if self._beats(best[None], self._start)[0]:
+        best_sd, start_sd = self._belief.sample(np.array([best, self._start])).cost.std(axis=0)
+        if start_sd > 2 * best_sd or not self._pessimistic(self._start[None]).kept():
             return best
         points = np.vstack([self._read[self._beats(self._read, self._start)], self._start])
         return np.array(points[self._pessimistic(points).best()])
@@ -237,8 +215,11 @@ class Decision:
         c = self._compare(points)
         margins = np.vstack([c.margin / self._margin_scale, self._known.margins(points)])
         _, hard, soft = self._expected(x[None])
-        active = np.vstack([soft, hard]) < 0.05
-        normals = np.vstack([(margins[:, 1:] - margins[:, :1]) * active, axes[x <= low], -axes[x >= high]])
+        slopes = margins[:, 1:] - margins[:, :1]
+        active = np.vstack([soft, hard]) <= 5 * np.linalg.norm(
+            slopes, axis=1, keepdims=True
+        )  # 5% of a radius
+        normals = np.vstack([slopes * active, axes[x <= low], -axes[x >= high]])
         gradient = np.nan_to_num(c.change[1:] - c.change[0])
         size = float(np.abs(gradient).max()) or 1.0
         multipliers: Vector = nnls(np.nan_to_num(normals.T), gradient / size, maxiter=1000)[0][: len(soft)]

@@ -44,6 +44,7 @@ SMOOTHNESS_SD = 0.7  # the guess is of a slope, so longer lengths go with a larg
 CHANGE_SD = 1.4  # a change's shape and level: readings at rest cannot tell them apart
 PRIOR_WIDTHS = 5.0  # no hyperparameter goes further from its median than so many standard deviations
 MODEL_FACTOR_SD = 0.7  # of β
+MODEL_EXCESS = 10.0  # a model that varies more than so many times s is scaled down
 JITTER = 1e-11  # of the diagonal, to keep the covariance positive definite in floating point
 MAX_ITERATIONS = 20
 CONVERGED = 0.05  # the least gain in log posterior that is worth another iteration
@@ -72,7 +73,11 @@ class Readings:
         self.z, self.when, self.count = z, when, len(y)
         self.scale = _guess_signal(z, y)
         self.model_centre = 0.0 if model is None else float(model.mean())
-        self.model = np.zeros(len(y)) if model is None else (model - self.model_centre) / self.scale
+        self.model_scale, self.model = self.scale, np.zeros(len(y))
+        if model is not None:
+            # A model in the wrong unit would swamp the rest of the covariance.
+            self.model_scale = max(self.scale, float(model.std()) / MODEL_EXCESS)
+            self.model = (model - self.model_centre) / self.model_scale
         self.centre = float(y.mean())
         self.y = (y - self.centre) / self.scale - self.model
 
@@ -137,7 +142,9 @@ class GaussianProcess:
     @property
     def model_factor(self) -> float:
         """The posterior mean of β."""
-        return 1 + MODEL_FACTOR_SD**2 * float(self.readings.model @ self.weights)
+        readings = self.readings
+        factor = 1 + MODEL_FACTOR_SD**2 * float(readings.model @ self.weights)
+        return factor * readings.scale / readings.model_scale
 
     def fitted(self) -> "GaussianProcess":
         """With the most probable hyperparameters near these, by average-information Newton steps."""

@@ -1,7 +1,6 @@
-"""What is remembered, in bounded room: the readings, and the points that gave none."""
+"""Which readings are remembered, in bounded room."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +13,6 @@ from rto_service.problem.definition import Observation
 NEWEST_SHARE = 0.3  # of the room, for the newest live readings, however alike they are
 PAST_SHARE = 0.5  # of the room, which past rows give up to live readings
 AGE_DISTANCE = 0.03  # readings whose ages differ by a factor of e are as unlike as this share of a range
-MAX_FAILURES = 60
-LONGEST_RUN = 3  # more failures in a row than this are put down to the link, once a reading comes
-BACKOFF = 3.0  # each further failure in a place keeps it closed this many times as long
-LONGEST_CLOSED = 500.0  # moves
 
 
 def capacity(inputs: int) -> int:
@@ -77,48 +72,3 @@ def spread_out(inputs: Matrix, spans: Vector) -> list[int]:
             chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, cdist(places[chosen[turn]][None], places, "sqeuclidean")[0])
     return sorted(set(chosen))
-
-
-@dataclass(frozen=True)
-class Failures:
-    """Points that gave no reading, in shares of a range, each with the count of moves at that time.
-
-    A failure closes the points that are nearer to it than to any reading. It does so for a few moves, since
-    it may be a lost message, and for longer with each failure beside it: exponential backoff.
-    """
-
-    points: tuple[tuple[Vector, int], ...] = ()
-    in_a_row: int = 0
-
-    def after_failure(self, x: Vector, now: int) -> "Failures":
-        return Failures((*self.points, (x, now))[-MAX_FAILURES:], min(self.in_a_row + 1, MAX_FAILURES))
-
-    def after_reading(self, x: Vector) -> "Failures":
-        points = self.points[: len(self.points) - max(self.in_a_row - LONGEST_RUN, 0)]
-        return replace(self, points=tuple(p for p in points if np.abs(p[0] - x).max() > 1e-3), in_a_row=0)
-
-    def closed(self, read: Matrix, radius: float, now: int) -> "Closed":
-        """`read` holds the points that gave readings."""
-        if not self.points:
-            return Closed(read[:0], read)
-        failed, when = np.array([x for x, _ in self.points]), np.array([at for _, at in self.points])
-        apart = cdist(failed, failed)
-        # Where the plant keeps failing, what it answered there before no longer counts.
-        persistent = failed[(apart <= 1e-3).sum(axis=1) >= LONGEST_RUN]
-        if len(persistent) and len(read):
-            read = read[cdist(read, persistent).min(axis=1) > radius / 2]
-        clearance = cdist(failed, read).min(axis=1, initial=radius)
-        strikes = (apart <= 2 * clearance[:, None]).sum(axis=1)
-        active = (now - when < np.minimum(BACKOFF**strikes, LONGEST_CLOSED)) & (clearance > 1e-3)
-        return Closed(failed[active], read)
-
-
-class Closed(NamedTuple):
-    failed: Matrix
-    read: Matrix
-
-    def margin(self, points: Matrix) -> Vector:
-        """Below 0 where a point is closed. The border lies a third of the way from a reading to a failure."""
-        to_reading = cdist(points, self.read).min(axis=1, initial=1.0)
-        margin: Vector = cdist(points, self.failed).min(axis=1) - 2 * to_reading
-        return margin

@@ -11,10 +11,9 @@ import numpy as np
 from rto_service.optimizers.adapter import Optimum, Proposal
 from rto_service.optimizers.api import START_TRIES
 from rto_service.optimizers.interfaces import Vector
-from rto_service.optimizers.plant_model import diagnostics, memory, search
+from rto_service.optimizers.plant_model import diagnostics, memory
 from rto_service.optimizers.plant_model.belief import Fit, WarmStart, measurement
 from rto_service.optimizers.plant_model.benefit import Benefit, Ledger
-from rto_service.optimizers.plant_model.gaussian_process import Matrix
 from rto_service.optimizers.plant_model.memory import Record
 from rto_service.optimizers.plant_model.plan import Plan, Snapshot, make_plan
 from rto_service.optimizers.plant_model.space import Space
@@ -24,7 +23,6 @@ from rto_service.problem.variables import Point
 
 KEPT_PLANS = 4  # for one snapshot, under different conditions
 FIRST_PAST_NUMBER = -(10**9)  # serial numbers of past rows count up from here, and of live readings from 0
-READBACK_ERROR = 0.05  # of the trust region's radius: a plant this near its setpoints is at them
 
 
 class PlantModel:
@@ -124,12 +122,7 @@ class PlantModel:
     def place(self, x: Point) -> None:
         now, space = self._now, self._space
         position = space.vector(x)
-        tolerance = READBACK_ERROR * np.minimum(space.radius, space.max_step)
-        near = (
-            s
-            for s in (self._asked, now.setpoints)
-            if s is not None and (abs(s - position) <= tolerance).all()
-        )
+        near = (s for s in (self._asked, now.setpoints) if s is not None and space.is_at(position, s))
         setpoints = next(near, space.nearest(position))
         stays = now.setpoints is not None and (setpoints == now.setpoints).all()
         if not (stays and now.position is not None and (position == now.position).all()):
@@ -227,11 +220,6 @@ class PlantModel:
         if now.setpoints is not None and now.moves < START_TRIES:
             return now.setpoints
         region = space.bounds if now.position is None else space.around(now.position, space.max_step)
-        rng, known = now.generator(), now.known_constraints(conditions)
+        rng = now.generator()
         aim = rng.uniform(*region) if now.moves else space.vector(self._problem.inside({}))
-
-        def distance(points: Matrix) -> search.Merit:
-            margins = known.margins(points)
-            return search.Merit((((points - aim) / space.unit) ** 2).sum(axis=1), margins, margins[:0])
-
-        return search.minimize(distance, space, region, aim[None], rng)
+        return now.known_constraints(conditions).nearest(aim, region, rng)

@@ -11,8 +11,9 @@ from rto_service.optimizers.adapter import Optimum, Proposal
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import benefit, diagnostics
 from rto_service.optimizers.plant_model.belief import Belief, Fit, WarmStart
-from rto_service.optimizers.plant_model.decision import Decision, KnownConstraints
-from rto_service.optimizers.plant_model.memory import Failures, Record
+from rto_service.optimizers.plant_model.constraints import Failures, KnownConstraints
+from rto_service.optimizers.plant_model.decision import Decision
+from rto_service.optimizers.plant_model.memory import Record
 from rto_service.optimizers.plant_model.space import Space
 from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Problem
@@ -36,11 +37,18 @@ class Snapshot:
     rested: int = 0  # readings in a row at these setpoints
 
     def known_constraints(self, conditions: Point) -> KnownConstraints:
-        space = self.space
+        space, limits = self.space, KnownConstraints(self.problem, self.space, conditions)
+        if self.setpoints is not None and not limits.keep(self.setpoints):
+            return limits  # getting back inside comes first
         read = np.reshape([each.inputs[: len(space.names)] for each in self.records], (-1, len(space.names)))
         radius = float((space.radius / space.unit).max())
         closed = self.failures.closed(read / space.unit, radius, self.moves)
-        return KnownConstraints(self.problem, space, conditions, closed)
+        return limits._replace(closed=closed)
+
+    def rests_at(self, x: Vector) -> bool:
+        if not self.rested or self.position is None:
+            return False
+        return bool((x == self.setpoints).all()) and self.space.is_at(self.position, x)
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.moves])
@@ -83,10 +91,9 @@ def make_plan(
         optimum = _optimum(belief, estimate, decision.estimate_sd(estimate), snapshot.start)
         x = _next_setpoints(snapshot, belief.fit, decision, known, estimate)
         cost = belief.sample(x[None]).cost
-        resting = snapshot.rested > 0 and snapshot.setpoints is not None and (x == snapshot.setpoints).all()
         proposal = Proposal(
             space.point(x),
-            resting=bool(resting),
+            resting=snapshot.rests_at(x),
             expected=_finite(problem.sign * cost.mean()),
             expected_sd=_finite(cost.std()),
         )
@@ -102,7 +109,7 @@ def _next_setpoints(
         return estimate
     reach = space.around(snapshot.position, space.max_step)
     doubted = snapshot.rested == 1 and any(each.doubts_newest for each in fit.measurements.values())
-    if doubted and reach.holds(here) and (known.margins(here[None]) >= 0).all():
+    if doubted and reach.holds(here) and known.keep(here):
         return here  # a second reading tells an outlier from the truth
     return decision.move(here, reach, snapshot.rested)
 

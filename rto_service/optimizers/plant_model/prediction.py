@@ -41,8 +41,8 @@ class Predictor:
         self._weights = _stack([each.weights[:, None] for each in processes])
         self._whitener = _stack([each.whitener.T for each in processes])
         self._model = _stack([each.model[None] for each in readings])
-        self._centre, self._model_centre, self._scale = np.transpose(
-            [[(each.centre, each.model_centre, each.scale) for each in readings]]
+        self._centre, self._scale, self._model_centre, self._model_scale = np.transpose(
+            [[(each.centre, each.scale, each.model_centre, each.model_scale) for each in readings]]
         )
         self._unit = (self._scale * [[each.widening] for each in processes]) ** 2
 
@@ -56,7 +56,7 @@ class Predictor:
         variance = self._signal + self._own_shape + self._own_level
         covariance = _kernel(apart, self._signal, self._roughness, self._own_shape, self._own_level)
         if model is not None:
-            mean = (model - self._model_centre) / self._scale
+            mean = (model - self._model_centre) / self._model_scale
             m = MODEL_FACTOR_SD * mean
             k += MODEL_FACTOR_SD * m[..., None] * self._model
             variance, covariance = variance + m * m, covariance + m * m[:, references]

@@ -1,5 +1,6 @@
 """A constrained minimum over the setpoints: the best of many candidates, polished by SLSQP."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ from rto_service.optimizers.plant_model.space import Region, Space
 CANDIDATES = 100
 POLISH_ITERATIONS = 12
 DIFFERENCE = 1e-3  # of the region's width, for gradients
-CLEARANCE = 1e-3  # SLSQP aims this far inside the constraints, since it ends on either side of its aim
+CLEARANCE = 5e-4  # of the width; SLSQP aims so far inside the constraints, since it may end just past its aim
 
 
 class Merit(NamedTuple):
-    """By point. Each row of constraints is kept at 0 or above, and changes by about 1 over the region."""
+    """By point. Each row of constraints is kept at 0 or above."""
 
     value: Vector
     hard: Matrix  # these come first
@@ -62,37 +63,38 @@ def minimize(score: Score, space: Space, region: Region, seeds: Matrix, rng: np.
 
 
 def _polish(score: Score, region: Region, start: Vector, scale: float) -> Vector:
+    """On the region as a unit box, with the value divided by `scale`, and each constraint by its slope."""
     free = region.high > region.low
     low, width = region.low[free], (region.high - region.low)[free]
     offsets = DIFFERENCE * np.vstack([np.zeros(len(low)), np.eye(len(low))])
-    latest: dict[bytes, tuple[Vector, Matrix]] = {}
 
-    def linearized(u: Vector) -> tuple[Vector, Matrix]:
-        """The value and then the constraints, and their gradients, from one call of `score`."""
-        if (key := u.tobytes()) not in latest:
-            points = np.tile(start, (len(offsets), 1))
-            points[:, free] = low + width * (u + offsets)
-            value, hard, soft = score(points)
-            rows = np.vstack([value / scale, hard - CLEARANCE, soft - CLEARANCE])
-            if not np.isfinite(rows).all():
-                raise FloatingPointError
-            latest[key] = rows[:, 0].copy(), (rows[:, 1:] - rows[:, :1]) / DIFFERENCE
-        return latest[key]
+    @functools.cache
+    def linearized(u: tuple[float, ...]) -> Matrix:
+        """A row for the value and one for each constraint: itself, and then its gradient."""
+        points = np.tile(start, (len(offsets), 1))
+        points[:, free] = low + width * (u + offsets)
+        rows = np.vstack(score(points))
+        if not np.isfinite(rows).all():
+            raise FloatingPointError
+        rows[:, 1:] = (rows[:, 1:] - rows[:, :1]) / DIFFERENCE
+        return rows
 
-    constraints = {
-        "type": "ineq",
-        "fun": lambda u: linearized(u)[0][1:],
-        "jac": lambda u: linearized(u)[1][1:],
-    }
     first, polished = (start[free] - low) / width, start.copy()
     try:
+        rows = linearized(tuple(first))[1:]
+        slopes = np.maximum(np.linalg.norm(rows[:, 1:], axis=1), 1e-3 * np.abs(rows[:, 0]) + 1e-100)
+        constraints = {
+            "type": "ineq",
+            "fun": lambda u: linearized(tuple(u))[1:, 0] / slopes - CLEARANCE,
+            "jac": lambda u: linearized(tuple(u))[1:, 1:] / slopes[:, None],
+        }
         found = optimize.minimize(  # type: ignore[call-overload]
-            lambda u: linearized(u)[0][0],
+            lambda u: linearized(tuple(u))[0, 0] / scale,
             first,
-            jac=lambda u: linearized(u)[1][0].copy(),
+            jac=lambda u: linearized(tuple(u))[0, 1:] / scale,
             method="SLSQP",
             bounds=optimize.Bounds(0, 1),
-            constraints=[constraints] if len(linearized(first)[0]) > 1 else [],
+            constraints=[constraints] if len(rows) else [],
             options={"maxiter": POLISH_ITERATIONS, "ftol": 3e-4},
         )
     except FloatingPointError:  # a formula has no value there

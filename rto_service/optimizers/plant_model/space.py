@@ -11,6 +11,7 @@ from rto_service.problem.variables import Point, Variable, exact
 
 # The trust region's radius is the step limit, but within these shares of a range.
 LEAST_RADIUS, GREATEST_RADIUS = 0.1, 0.25
+READBACK_ERROR = 0.05  # of a step: a plant this near its setpoints is at them
 
 
 class Region(NamedTuple):
@@ -46,6 +47,10 @@ class Space:
 
     def point(self, x: Vector) -> Point:
         return dict(zip(self.names, x.tolist(), strict=True))
+
+    def is_at(self, position: Vector, setpoints: Vector) -> bool:
+        error = np.abs(position - setpoints)[self.span > 0]
+        return bool((error <= READBACK_ERROR * np.minimum(self.radius, self.max_step)[self.span > 0]).all())
 
     def around(self, x: Vector, radius: Vector) -> Region:
         """The setpoints within `radius` of x; from far outside the bounds, those on the bound."""

@@ -93,7 +93,7 @@ FREE = Case(
     goal="maximize",
     disturbances=["F_A"],
     parameters=["price_P", "price_B"],
-    moves=30,
+    moves=20,
     conditions=_changing(feed=False, prices=False),
     relative_noise=0.001,
 )
@@ -121,6 +121,6 @@ ARRIVING = {
     "limits": LIMITED,
     **{f"free+{name}": replace(FREE, model=model) for name, model in WRONG_MODELS.items()},
     **{f"limits+{name}": replace(LIMITED, model=model) for name, model in WRONG_MODELS.items()},
-    "no-history": (_SHORT := _with_changes(LIMITED, feed=True, prices=False, moves=30)),
+    "no-history": (_SHORT := _with_changes(LIMITED, feed=True, prices=False, moves=20)),
     **{f"history-{kind}": replace(_SHORT, history=_history(kind)) for kind in ("true", "aged", "followed")},
 }

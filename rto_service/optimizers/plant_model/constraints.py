@@ -1,0 +1,99 @@
+"""Constraints that need no prediction: limits on variables and conditions alone, and places that failed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from rto_service.optimizers.interfaces import Vector
+from rto_service.optimizers.plant_model import search
+from rto_service.optimizers.plant_model.gaussian_process import Matrix
+from rto_service.optimizers.plant_model.space import Region, Space
+from rto_service.problem.definition import Problem
+from rto_service.problem.variables import Point
+
+MAX_FAILURES = 60
+PERSISTENT = 3  # failures at one place. So many in a row may also be the link's, so a reading forgives some.
+BACKOFF = 3.0  # each further failure in a place keeps it closed this many times as long
+LONGEST_CLOSED = 500.0  # moves
+SAME_PLACE = 1e-3  # of a range
+
+
+@dataclass(frozen=True)
+class Failures:
+    """Points that gave no reading, in shares of a range, each with the count of moves at that time.
+
+    A failure closes the points that are nearer to it than to any reading. It does so for a few moves, since
+    it may be a lost message, and for longer with each failure beside it: exponential backoff.
+    """
+
+    points: tuple[tuple[Vector, int], ...] = ()
+    in_a_row: int = 0
+
+    def after_failure(self, x: Vector, now: int) -> "Failures":
+        recent = [each for each in self.points[1 - MAX_FAILURES :] if now - each[1] < 2 * LONGEST_CLOSED]
+        return Failures((*recent, (x, now)), min(self.in_a_row, len(recent)) + 1)
+
+    def after_reading(self, x: Vector) -> "Failures":
+        points = self.points[: len(self.points) - max(self.in_a_row - PERSISTENT + 1, 0)]
+        return Failures(tuple(each for each in points if np.abs(each[0] - x).max() > SAME_PLACE))
+
+    def closed(self, read: Matrix, radius: float, now: int) -> "Closed":
+        """`read` holds the points that gave readings."""
+        if not self.points:
+            return Closed(read[:0], read)
+        failed, when = np.array([x for x, _ in self.points]), np.array([at for _, at in self.points])
+        apart = cdist(failed, failed)
+        # Where the plant keeps failing, what it answered there before no longer counts.
+        persistent = failed[(apart <= SAME_PLACE).sum(axis=1) >= PERSISTENT]
+        if len(persistent) and len(read):
+            read = read[cdist(read, persistent).min(axis=1) > radius / 2]
+        clearance = cdist(failed, read).min(axis=1, initial=radius)
+        strikes = (apart <= 2 * clearance[:, None]).sum(axis=1)
+        active = (now - when < np.minimum(BACKOFF**strikes, LONGEST_CLOSED)) & (clearance > SAME_PLACE)
+        return Closed(failed[active], read)
+
+
+class Closed(NamedTuple):
+    failed: Matrix
+    read: Matrix
+
+    def margin(self, points: Matrix) -> Vector:
+        """Below 0 where a point is closed. The border lies a third of the way from a reading to a failure."""
+        to_reading = cdist(points, self.read).min(axis=1, initial=1.0)
+        margin: Vector = cdist(points, self.failed).min(axis=1) - 2 * to_reading
+        return margin
+
+
+class KnownConstraints(NamedTuple):
+    problem: Problem
+    space: Space
+    conditions: Point
+    closed: Closed | None = None
+
+    def margins(self, points: Matrix) -> Matrix:
+        """By constraint and point; at or above 0 where it is kept."""
+        problem, rows = self.problem, []
+        if problem.known_limits:
+            values = self.conditions | dict(zip(problem.variables, points.T, strict=True))
+            rows = [
+                (level - problem.limit_formulas[name].evaluate_arrays(values)) / scale
+                for name, level, scale in problem.edges
+                if name in problem.known_limits
+            ]
+        if self.closed and len(self.closed.failed):
+            rows.append(self.closed.margin(points / self.space.unit))
+        return np.array(rows).reshape(-1, len(points))
+
+    def keep(self, x: Vector) -> bool:
+        return bool((self.margins(x[None]) >= 0).all())
+
+    def nearest(self, aim: Vector, region: Region, rng: np.random.Generator) -> Vector:
+        """The setpoints in the region that keep them and are nearest to `aim`."""
+
+        def distance(points: Matrix) -> search.Merit:
+            margins = self.margins(points)
+            return search.Merit((((points - aim) / self.space.unit) ** 2).sum(axis=1), margins, margins[:0])
+
+        return search.minimize(distance, self.space, region, aim[None], rng)
