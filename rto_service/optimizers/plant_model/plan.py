@@ -19,6 +19,9 @@ from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Problem
 from rto_service.problem.variables import Point
 
+# The estimate is where the model looks best, so it errs more there than elsewhere: the optimizer's curse.
+SELECTION_FACTOR = 1.3
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -123,10 +126,10 @@ def _optimum(belief: Belief, x: Vector, x_sd: Vector, start: Vector | None) -> O
         belief.space.point(x),
         value,
         feasible=bool((margins[..., 0].mean(axis=1) >= 0).all()),
-        value_sd=float(cost[:, 0].std()),
+        value_sd=SELECTION_FACTOR * float(cost[:, 0].std()),
         x_sd=belief.space.point(x_sd),
         gain=_finite(gain.mean()),
-        gain_sd=_finite(gain.std()),
+        gain_sd=_finite(SELECTION_FACTOR * gain.std()),
     )
 
 

@@ -163,7 +163,7 @@ def _arrival_table(results: Results) -> Table:
         f"{PLANT_MODEL} on Williams-Otto, with steps of 10%, or with a history and a changing feed, 25%. It "
         "has arrived when its estimate is within 1% of the best profit and of the limits. After a + "
         "stands a wrong model. Delay: against the same seed with no model or history. Loss: the sum over "
-        "30 moves."
+        "20 moves."
     )
     columns = ["problem", "median moves", "most moves", "most delay", "loss"]
     return Table("arrival", "Moves to the optimum", columns, rows, note)
