@@ -31,7 +31,7 @@ TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
 MOVE_COST = 0.3
 
 HORIZON = 30  # readings over which a probe must pay for itself
-BACK_OFF_WEIGHT = 0.3  # how much a probe's distance from the active limits counts against it
+BACK_OFF_WEIGHT = 0.5  # how much a probe's distance from the active limits counts against it
 LEAST_GAIN = 0.003  # of the cost's spread over the trust region; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
 
