@@ -32,7 +32,7 @@ MOVE_COST = 0.3
 
 HORIZON = 30  # readings over which a probe must pay for itself
 BACK_OFF_WEIGHT = 0.5  # how much a probe's distance from the active limits counts against it
-LEAST_GAIN = 0.003  # of the cost's spread over the trust region; no move is made for less
+LEAST_GAIN = 0.003  # of the cost's spread around the incumbent; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
 
 
@@ -67,8 +67,8 @@ class Decision:
         self._tolerance, self._clearance = TOLERANCE * noise_sd, TRIP_CLEARANCE * trips * noise_sd
 
         self._incumbent = space.nearest(read[-1])
-        self._nearby = rng.uniform(*space.around(self._incumbent, space.radius), (30, len(space.names)))
-        c = self._compare(np.vstack([self._incumbent, self._nearby]))
+        self._scatter = LEAST_RADIUS * space.span * rng.uniform(-1, 1, (30, len(space.names)))
+        c = self._compare(np.vstack([self._incumbent, self._incumbent + self._scatter]))
         spreads = np.hypot(c.margin - c.margin[:, :1], c.margin_sd)
         self._margin_scale = np.array([_median(each) or 1.0 for each in spreads])[:, None]
 
@@ -122,7 +122,7 @@ class Decision:
     def move(self, here: Vector, reach: Region, rested: int) -> Vector:
         """The next setpoints, in `reach`; `here` itself to rest. `rested` counts the readings there."""
         best = self._best(here)
-        c = self._compare(self._nearby - self._nearby.mean(axis=0) + self._incumbent)
+        c = self._compare(self._incumbent + self._scatter)
         least_gain = LEAST_GAIN * _median(np.hypot(c.change, c.change_sd))
         priced = self._cost(self._noise)[:, 0] - self._multipliers @ self._noise.margins[self._edges, :, 0]
         noise = float(np.nan_to_num(priced.std()))
