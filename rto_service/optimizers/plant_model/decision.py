@@ -22,7 +22,7 @@ from rto_service.optimizers.plant_model.search import Merit
 from rto_service.optimizers.plant_model.space import LEAST_RADIUS, Region
 
 # In standard deviations of the prediction:
-OPTIMISM = 1.5  # on the cost, for a probe
+OPTIMISM = 1.1  # on the cost, for a probe
 PESSIMISM = 1.0  # on the cost and the limits, for the estimate
 CAUTION = 2.5  # on the limits, for a move; on the gain, for an estimate away from the start
 # In standard deviations of the noise:
@@ -30,7 +30,7 @@ TOLERANCE = 0.3  # so far past a limit no reading would show it, and it needs on
 TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
 MOVE_COST = 0.3
 
-HORIZON = 30  # readings over which a probe must pay for itself
+HORIZON = 20  # readings over which a probe must pay for itself
 BACK_OFF_WEIGHT = 0.5  # how much a probe's distance from the active limits counts against it
 LEAST_GAIN = 0.003  # of the cost's spread around the incumbent; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
