@@ -1,30 +1,25 @@
 """One [loops.NAME] table."""
 
-import contextlib
 import math
 import os
 import re
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from rto_service.config.section import Flag, KeyedError, Level, Seconds, Section, Topic
-from rto_service.config.sparkplug import Address, OnMetric
 from rto_service.config.tags import (
     Heartbeat,
     Measurement,
     Parameter,
-    Period,
     Readback,
-    Scale,
     Setpoints,
     Tag,
     Template,
-    ValuePayload,
 )
+from rto_service.config.variables import LimitConfig, VariableConfig
 from rto_service.names import choose, unknown
 from rto_service.optimizers import ALGORITHMS, check_settings
 from rto_service.problem.formula import Formula
@@ -32,13 +27,7 @@ from rto_service.problem.variables import (
     MAX_LIMITS,
     MAX_VARIABLES,
     Goal,
-    Limit,
     Name,
-    Number,
-    Positive,
-    Unit,
-    Variable,
-    exact,
     one_of,
 )
 from rto_service.protocol import InFlight, PlantInfo, PlantTopics
@@ -47,95 +36,6 @@ MAX_MEASUREMENTS = 500
 MAX_CONDITIONS = 100
 TAGS_ONLY = ("measurements", "settle", "average", "setpoints")
 TAGS_ONLY_PER_VARIABLE = ("topic", "payload", "sparkplug", "readback", "refresh", "scale", "offset")
-
-
-class VariableConfig(OnMetric):
-    """What is left out here may come from the plant's `info`."""
-
-    low: Number | None = None
-    high: Number | None = None
-    start: Number | None = None
-    max_step: Positive | None = None
-    unit: Unit | None = None
-    decimals: Annotated[int, Field(strict=True, ge=0, le=12)] | None = None
-    resolution: Positive | None = None
-    scale: Scale = 1.0
-    offset: Number = 0.0
-    refresh: Period | None = None
-    topic: Topic | None = None
-    payload: ValuePayload | None = None
-    readback: Readback | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _own_readback(cls, table: Any) -> Any:
-        """A metric is its own readback, and another one is on the same device unless it says otherwise."""
-        if not isinstance(table, dict) or not isinstance(readback := table.get("readback", {}), dict):
-            return table
-        own = {key: table[key] for key in ("sparkplug", "metric") if key in table}
-        if len(own) < 2 or readback.keys() & {"topic", "sparkplug"}:
-            return table
-        with contextlib.suppress(ValueError):  # a fault in these keys is reported once, for the variable
-            OnMetric(**own)
-            return table | {"readback": own | readback}
-        return table
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.check_metric("topic", "payload")
-        for below, above in (("low", "high"), ("start", "high")):
-            _check_order(self, below, above)
-        if self.start is not None and self.low is not None and self.start < self.low:
-            raise ValueError(f"start ({self.start:g}) is below low ({self.low:g})")
-        if self.resolution and self.decimals is not None and exact(self.resolution).scaleb(self.decimals) % 1:
-            raise ValueError(f"resolution ({self.resolution:g}) needs more than {self.decimals} decimals")
-        if self.low is not None and self.high is not None:
-            self.variable(low=self.low, high=self.high, max_step=self.max_step)
-        return self
-
-    def variable(self, *, whole: bool = False, **info: Any) -> Variable:
-        """With this table's grid, and if `whole`, whole numbers on the wire. ValueError if it cannot move."""
-        variable = Variable(**info, decimals=self.decimals, resolution=self.resolution, offset=self.offset)
-        if whole:
-            one = Fraction(exact(abs(self.scale)))
-            steps = Fraction(variable.grid.step) / one if variable.grid else Fraction(1)
-            variable.resolution = float(one * steps.numerator)  # the least common multiple
-        variable.check_steps()
-        return variable
-
-    @property
-    def command(self) -> str | None:
-        """The topic and the metric that a Sparkplug variable is written to."""
-        return self.sparkplug and f"{Address.of(self.sparkplug).topic('CMD')} {self.metric}"
-
-    def on_the_wire(self, setpoint: float) -> str:
-        """Never with an exponent or as -0, which some controllers cannot read."""
-        number = exact(setpoint + 0.0)
-        if (self.scale, self.offset) != (1, 0):
-            return f"{exact(float((number - exact(self.offset)) / exact(self.scale)) + 0.0).normalize():f}"
-        if self.decimals is not None:
-            return f"{setpoint + 0.0:.{self.decimals}f}"
-        return f"{number.normalize() if self.resolution else number:f}"
-
-
-class LimitConfig(Section, Limit):
-    formula: str | None = None  # default: the limit's name
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        order = ("trip_min", "min", "max", "trip_max")
-        if all(getattr(self, key) is None for key in order):
-            raise ValueError("needs min, max, trip_min or trip_max")
-        for index, below in enumerate(order):
-            for above in order[index + 1 :]:
-                _check_order(self, below, above)
-        return self
-
-
-def _check_order(table: Section, below: str, above: str) -> None:
-    lower, upper = getattr(table, below), getattr(table, above)
-    if lower is not None and upper is not None and lower > upper:
-        raise ValueError(f"{below} ({lower:g}) is above {above} ({upper:g})")
 
 
 def _model_reference(reference: str) -> str:

@@ -7,9 +7,10 @@ import re
 from collections.abc import Iterator
 
 from rto_service.config.file import Config
-from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.loop import LoopConfig
 from rto_service.config.sparkplug import NAMESPACE
 from rto_service.config.tags import ONE_OF_A_BATCH
+from rto_service.config.variables import VariableConfig
 from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
 from rto_service.problem.formula import Formula
 

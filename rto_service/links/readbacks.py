@@ -8,8 +8,9 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.loop import LoopConfig
 from rto_service.config.tags import Readback
+from rto_service.config.variables import VariableConfig
 from rto_service.links.formats import Sample
 from rto_service.links.signal import Signal
 from rto_service.loop.loop import Loop

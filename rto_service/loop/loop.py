@@ -10,9 +10,7 @@ from rto_service.loop import guard
 from rto_service.loop.guard import Position
 from rto_service.loop.modes import REFUSED, Alarm, Mode, next_mode
 from rto_service.loop.moves import (
-    SILENCES,
     Availability,
-    Cause,
     Event,
     Failed,
     LiveOutputs,
@@ -24,11 +22,11 @@ from rto_service.loop.moves import (
     Situation,
 )
 from rto_service.loop.observations import Checkpoint, Observations
+from rto_service.loop.overrides import Overrides
 from rto_service.loop.ownership import Handover
-from rto_service.loop.ramp import Ramp
+from rto_service.loop.ramp import Ramp, ramp_to
 from rto_service.loop.spec import ProblemSources, Spec
 from rto_service.optimizers.adapter import NamedOptimizer
-from rto_service.problem.definition import MissingOutputError
 from rto_service.problem.variables import Point
 from rto_service.protocol import Action, Command, PlantInfo, State
 
@@ -36,10 +34,7 @@ if TYPE_CHECKING:
     from rto_service.optimizers.plant_model.user_model import ModelFunction
 
 OTHER_PROPOSALS = 10  # asked for, at most, in place of a point that was just rejected
-SHOWN_FOR = 3  # moves' worth of time, and a minute at least, for which an override is shown
 FIRST_SAMPLES = 2.0  # seconds after the start in which an unknown `enable` is not yet a fault
-RUNAWAY = 3  # like overrides in a row, with no reading among them
-WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
 class Loop:
@@ -60,7 +55,7 @@ class Loop:
         self.sources.parameters = saved.parameters
         self.units = dict(saved.units)
         self.situation = Situation()
-        self.override: tuple[str, float] = ("", -math.inf)  # the last one, and until when it is shown
+        self.overrides = Overrides(config, self.position, handed_over=saved.mode is not Mode.RUNNING)
         self.retries = Retries(config.timeout)
         self.mode, self.why = saved.mode, saved.why
         self.note = saved.note  # where a pause or a trip left the plant
@@ -71,15 +66,10 @@ class Loop:
         self.interlocks: dict[str, tuple[State, str]] = {}
         self.heard = False  # has the plant given a reading since the service started?
         self.stopping = self.stopped = False
-        self.relocations = 0
         self._ids = ids
         self._began = math.inf
         self._rejected: Point | None = None
         self._recheck = saved.evaluations > 0 and not saved.put_there
-        # Since our last move the plant has been left to others, so a change is no override.
-        self._handed_over = saved.mode is not Mode.RUNNING
-        self._nudged = False  # only a readback that strayed has cleared `put_there`, and it may come back
-        self._shifts: list[Point] = []  # by how much each override since the last reading has moved the plant
         self.newest: Move | None = None
         self._read_at: Point | None = None  # the setpoints of the newest move, once it has given a reading
 
@@ -127,8 +117,7 @@ class Loop:
         self.open_moves[move.id] = self.newest = move
         if move is self.proposed:
             self.proposed = self._rejected = None
-        self._nudged = False
-        self._handed_over = self.mode is not Mode.RUNNING
+        self.overrides.note_move(handed_over=self.mode is not Mode.RUNNING)
         self._read_at = None
         if move.writes:
             self.position.sent(move.x)
@@ -137,7 +126,7 @@ class Loop:
         """Gives the event as it counts: a flawed reading has failed."""
         match event:
             case Measured():
-                return self._finish(self._evaluated(event))
+                return self._finish(event.evaluated(self.spec))
             case Failed():
                 return self._finish(event)
             case LiveOutputs():
@@ -163,7 +152,9 @@ class Loop:
                 self._change_mode(action, "")
                 self.retries.retry_now()
             case Action.GO_TO_ESTIMATE | Action.GO_TO_START:
-                ramp = self._ramp_to(action.removeprefix("go-to-"), Purpose(action.value))
+                if self.config.advisory:
+                    raise UsageError("the loop is advisory, so it writes nothing")
+                ramp = ramp_to(action.removeprefix("go-to-"), Purpose(action.value), self.observations)
                 self._change_mode(action, f"paused by {action}")
                 self._set_out(ramp)
             case Action.FORGET:
@@ -205,10 +196,10 @@ class Loop:
             if handover.displaced and each.max_step and name not in self.config.readbacks
         ]
         if handover.displaced:
-            self.ramp, self._handed_over = None, True
-            self.position.put_there = self._nudged = False
+            self.ramp = None
+            self.overrides.note_another_loop()
         if handover.mode is not Mode.RUNNING:
-            tripped, self._handed_over = handover.mode is Mode.TRIPPED, True
+            tripped = handover.mode is Mode.TRIPPED
             self._change_mode(Alarm.INHERITED_TRIP if tripped else Alarm.INHERITED_PAUSE, handover.why)
         if unseen:
             why = f"another loop has driven the plant; put it at {', '.join(unseen)}, then resume"
@@ -221,16 +212,13 @@ class Loop:
         self._drop_proposed()
         if self.mode is Mode.PAUSED:
             self.ramp = None
-        if self.mode is Mode.RUNNING and origin:
+        if self.mode is not Mode.RUNNING:
+            return
+        if origin:
             self._set_out(Ramp(Purpose.STOP, "its first point", origin))
-        elif (
-            self.mode is Mode.RUNNING
-            and self.config.on_stop != "stay"
-            and self.observations.count
-            and not self.config.advisory
-        ):
+        elif self.config.on_stop != "stay" and self.observations.count and not self.config.advisory:
             try:
-                self._set_out(self._ramp_to(self.config.on_stop, Purpose.STOP))
+                self._set_out(ramp_to(self.config.on_stop, Purpose.STOP, self.observations))
             except UsageError:
                 self.note = "where it was, since no estimate that keeps the limits is known"
 
@@ -238,26 +226,15 @@ class Loop:
         self.ramp, self.stopped = None, True
 
     def checkpoint(self) -> Checkpoint:
-        estimate, memory = self.observations.recall()
-        return Checkpoint.model_construct(
-            spec=self.spec,
-            info=self.sources.info,
-            bounds=self.sources.bounds,
-            parameters=self.sources.parameters,
+        sources = self.sources
+        return self.observations.checkpoint(
+            info=sources.info,
+            bounds=sources.bounds,
+            parameters=sources.parameters,
             units=self.units,
             mode=self.mode,
             why=self.why,
             note=self.note,
-            evaluations=self.observations.count,
-            landmarks=self.observations.landmarks.model_copy(),
-            spans=dict(self.position.spans),
-            setpoint=dict(self.position.setpoint),
-            put_there=self.position.put_there,
-            estimate=estimate,
-            memory=[(each.x, each.value, each.outputs, each.time) for each in memory if not each.past],
-            past=[(each.x, each.value, each.outputs, each.time) for each in memory if each.past],
-            learned=self.observations.learned,
-            state=self.observations.state(),
         )
 
     # Choosing a move
@@ -349,20 +326,6 @@ class Loop:
 
     # Events
 
-    def _evaluated(self, reading: Measured) -> Outcome:
-        move, x, outputs = reading.move, reading.observation.x, reading.observation.measurements
-        for name, value in x.items():
-            each = self.spec.variables.get(name)
-            if each and each.low < each.high and abs(value - move.x[name]) > WILD * (each.high - each.low):
-                why = f"the plant reports {name} = {value:g} for a setpoint of {move.x[name]:g}"
-                return Failed(move, Cause.MALFORMED, why, outputs)
-        try:
-            return Measured(move, self.spec.evaluate(reading.observation))
-        except MissingOutputError as error:
-            return Failed(move, Cause.MALFORMED, str(error), outputs)
-        except ValueError as error:
-            return Failed(move, Cause.NON_FINITE, str(error), outputs, applied=x)
-
     def _finish(self, outcome: Outcome) -> Outcome:
         move = self.open_moves.pop(outcome.move.id)
         if isinstance(outcome, Measured):
@@ -370,10 +333,11 @@ class Loop:
             outputs = outcome.observation.outputs
             self.observations.add(outcome.observation, move.proposal, ours=not self.config.advisory)
             self.retries.recover()
-            self.heard, self._recheck, self._read_at, self._shifts = True, False, move.x, []
+            self.overrides.note_reading()
+            self.heard, self._recheck, self._read_at = True, False, move.x
         else:
             reached, outputs = outcome.applied, outcome.outputs
-            self._withdraw(move, at_fault=self._may_be_at_fault(outcome))
+            self._withdraw(move, at_fault=outcome.may_be_due_to_the_point(tripped=self.mode is Mode.TRIPPED))
             if reached and self.observations.plant_model:
                 self.observations.plant_model.place(reached)
             self.retries.failed(outcome)
@@ -389,16 +353,6 @@ class Loop:
             self.ramp, self.note = None, ending
         self._check_hard_limits(outputs, reached or move.x)
         return outcome
-
-    def _may_be_at_fault(self, failure: Failed) -> bool:
-        """Whether the point itself may be why it gave no reading."""
-        if failure.cause is Cause.ABANDONED:
-            return self.mode is Mode.TRIPPED and failure.move.writes
-        return failure.cause not in (
-            Cause.DISTURBED,
-            Cause.UNECHOED,
-            *(() if failure.move.writes else SILENCES),
-        )
 
     def _check_hard_limits(self, outputs: Point, x: Point, enabled: bool = True) -> None:
         if self.config.advisory:
@@ -430,14 +384,14 @@ class Loop:
         if situation.stepped > before.stepped:
             self._drop_outdated()
         if situation.switched_off:
-            self._handed_over = True
+            self.overrides.handed_over = True
             self._recheck |= self.observations.count > 0
             if self.ramp:
                 self.ramp, self.note = None, "where it was when the loop was disabled"
         if not self.open_moves and (situation.strayed or situation.overridden):
             self._relocate(situation)
-        elif self._nudged and not (situation.astray or situation.awaited):
-            self.position.put_there, self._nudged = True, False
+        elif not (situation.astray or situation.awaited):
+            self.overrides.note_agreement()
 
     def _take_availability(self, availability: Availability) -> None:
         self.interlock("outage", availability.outage, None if availability.starting else State.HOLDING)
@@ -446,39 +400,16 @@ class Loop:
             self.take_info(None)
 
     def _relocate(self, situation: Situation) -> None:
-        """Somebody has moved the plant. A readback that has not lasted may only narrow the next step."""
-        position, found = self.position, situation.readbacks
-        if self.config.advisory:
-            position.place(found)
-        moved = [
-            name
-            for name in dict.fromkeys([*situation.overridden, *situation.strayed])
-            if name in position.setpoint and not self.config.advisory
-        ]
-        changes = ", ".join(f"{name} from {position.setpoint[name]:g} to {found[name]:g}" for name in moved)
-        shift = {name: found[name] - position.setpoint[name] for name in moved}
-        for name, span in situation.overridden.items():
-            position.spans[name], position.setpoint[name] = span, found[name]
-        position.widen({name: found[name] for name in situation.strayed})
-        self._nudged = (self._nudged or position.put_there) and not situation.overridden
-        position.put_there = False
-        self.relocations += 1
+        changes = self.overrides.relocate(situation)
         self._release_proposals()
-        self.observations.follow(position.setpoint | found)
+        self.observations.follow(self.position.setpoint | situation.readbacks)
         self._recheck, self._read_at = not self.observations.is_empty, None
         if self.ramp or (changes and self.mode is not Mode.RUNNING):
             self.ramp, self.note = None, "where somebody else has put it"
         standing_by = self.interlocks.get("claim", (None,))[0] is State.HOLDING
-        if situation.overridden.keys() & moved and not standing_by:
-            why = f"an override: somebody else has changed {changes}"
-            shown_for = max(SHOWN_FOR * (self.config.settle + self.config.timeout), 60)
-            self.override = why, situation.time + shown_for
-            self._shifts = [] if self._handed_over else [*self._shifts[1 - RUNAWAY :], shift]
-            if self.config.on_override == "pause" and not self._handed_over:
-                self._change_mode(Alarm.OVERRIDE, f"paused by {why}")
-            elif biased := _running_away(self._shifts):
-                why = f"each setpoint of {biased} reads back about {shift[biased]:+.3g} off"
-                self._change_mode(Alarm.OVERRIDE, f"paused, since {why}; check its scale and offset")
+        overridden = situation.overridden.keys() & changes.keys() and not standing_by
+        if overridden and (why := self.overrides.judge(changes, situation.time)):
+            self._change_mode(Alarm.OVERRIDE, why)
 
     def _adopt(self, spec: Spec) -> list[str]:
         self.interlock("spec", None)
@@ -497,23 +428,10 @@ class Loop:
         mode = next_mode(self.mode, trigger)
         if isinstance(mode, Mode):
             self.mode, self.why, self.note, self.ramp = mode, why, "", None
-            self._handed_over |= mode is not Mode.RUNNING
+            self.overrides.handed_over |= mode is not Mode.RUNNING
             self._read_at = None  # after a pause the setpoints are written, even to rest at them
             self._drop_proposed()
         return isinstance(mode, Mode)
-
-    def _ramp_to(self, place: str, purpose: Purpose) -> Ramp:
-        if self.config.advisory:
-            raise UsageError("the loop is advisory, so it writes nothing")
-        if place == "start":
-            if (start := self.observations.start) is None:
-                raise UsageError("no start is known yet")
-            return Ramp(purpose, "the start", start)
-        if (optimum := self.observations.optimum()) is None:
-            raise UsageError("there is no estimate yet")
-        if not optimum.feasible:
-            raise UsageError("no point that keeps the limits is known")
-        return Ramp(purpose, "the estimate", optimum.x)
 
     def _set_out(self, ramp: Ramp) -> None:
         self.ramp, self.note = ramp, f"short of {ramp.place}"
@@ -533,15 +451,3 @@ class Loop:
             self._rejected = move.x
             self._withdraw(move, at_fault=True)
         self._drop_proposed()
-
-
-def _running_away(shifts: list[Point]) -> str | None:
-    """A variable whose readback is always off by the same amount. To follow it would lead to a bound."""
-    if len(shifts) < RUNAWAY:
-        return None
-    alike = (
-        name
-        for name, last in shifts[-1].items()
-        if all(math.isclose(each.get(name, 0.0), last, rel_tol=0.25) for each in shifts)
-    )
-    return next(alike, None)

@@ -7,11 +7,12 @@ from enum import StrEnum
 
 from rto_service.loop.guard import Position
 from rto_service.optimizers.adapter import Proposal
-from rto_service.problem.definition import Observation
+from rto_service.problem.definition import MissingOutputError, Observation, Problem
 from rto_service.problem.variables import Point, Span
 
 SILENCES_TO_HOLD = 2
 FAILURES_TO_HOLD = 5
+WILD = 10  # ranges. A reported position this far from its setpoint is not believed.
 
 
 class Purpose(StrEnum):
@@ -78,6 +79,21 @@ class Measured:
     move: Move
     observation: Observation
 
+    def evaluated(self, problem: Problem) -> "Measured | Failed":
+        """With the formulas applied. A flawed reading has failed."""
+        move, x, outputs = self.move, self.observation.x, self.observation.measurements
+        for name, value in x.items():
+            each = problem.variables.get(name)
+            if each and each.low < each.high and abs(value - move.x[name]) > WILD * (each.high - each.low):
+                why = f"the plant reports {name} = {value:g} for a setpoint of {move.x[name]:g}"
+                return Failed(move, Cause.MALFORMED, why, outputs)
+        try:
+            return Measured(move, problem.evaluate(self.observation))
+        except MissingOutputError as error:
+            return Failed(move, Cause.MALFORMED, str(error), outputs)
+        except ValueError as error:
+            return Failed(move, Cause.NON_FINITE, str(error), outputs, applied=x)
+
 
 @dataclass(frozen=True, slots=True)
 class Failed:
@@ -88,6 +104,13 @@ class Failed:
     applied: Point | None = None  # where the plant is known to be, all the same
     written: bool = False  # the setpoints went out, and only their reading was not waited for
     interrupted: bool = False  # by something that may pass; the point is then measured again
+
+    def may_be_due_to_the_point(self, *, tripped: bool) -> bool:
+        if self.cause is Cause.ABANDONED:
+            return tripped and self.move.writes
+        if self.cause in (Cause.DISTURBED, Cause.UNECHOED):
+            return False
+        return self.move.writes or self.cause not in SILENCES
 
 
 @dataclass(frozen=True, slots=True)

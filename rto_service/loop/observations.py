@@ -221,6 +221,24 @@ class Observations:
         """What plant-model needs after a restart, beside the observations."""
         return self.plant_model.state() if self.plant_model and self.count else {}
 
+    def checkpoint(self, **others: Any) -> Checkpoint:
+        """With the other fields from the loop."""
+        estimate, memory = self.recall()
+        return Checkpoint.model_construct(
+            spec=self.spec,
+            evaluations=self.count,
+            landmarks=self.landmarks.model_copy(),
+            spans=dict(self._position.spans),
+            setpoint=dict(self._position.setpoint),
+            put_there=self._position.put_there,
+            estimate=estimate,
+            memory=[(each.x, each.value, each.outputs, each.time) for each in memory if not each.past],
+            past=[(each.x, each.value, each.outputs, each.time) for each in memory if each.past],
+            learned=self.learned,
+            state=self.state(),
+            **others,
+        )
+
     def _rebuild(self, estimate: Point | None, memory: Sequence[Observation], state: dict[str, Any]) -> int:
         """Gives the number of observations that the new optimizer could not use."""
         spec, position = self.spec, self._position

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from rto_service.errors import UsageError
 from rto_service.loop.guard import Variables
 from rto_service.loop.moves import Move, Purpose
+from rto_service.loop.observations import Observations
 from rto_service.optimizers.ramp import ramp
 from rto_service.problem.variables import Point
 
@@ -50,6 +52,19 @@ class Ramp:
         if reached is None:
             return f"perhaps short of {self.place}, since it does not answer"
         return f"short of {self.place}, since it does not follow"
+
+
+def ramp_to(place: str, purpose: Purpose, observations: Observations) -> Ramp:
+    """To the "start" or the "estimate". Raises UsageError if that is not known."""
+    if place == "start":
+        if (start := observations.start) is None:
+            raise UsageError("no start is known yet")
+        return Ramp(purpose, "the start", start)
+    if (optimum := observations.optimum()) is None:
+        raise UsageError("there is no estimate yet")
+    if not optimum.feasible:
+        raise UsageError("no point that keeps the limits is known")
+    return Ramp(purpose, "the estimate", optimum.x)
 
 
 def _steps(here: Point, there: Point, variables: Variables) -> float:

@@ -6,7 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel, Field, model_validator
 
-from rto_service.config.loop import LoopConfig, VariableConfig
+from rto_service.config.loop import LoopConfig
+from rto_service.config.variables import VariableConfig
 from rto_service.errors import UsageError
 from rto_service.names import unknown
 from rto_service.optimizers.plant_model import NAME as PLANT_MODEL

@@ -43,8 +43,7 @@ def state_of(loop: Loop) -> tuple[State, str]:
 
 
 def warnings_of(loop: Loop) -> list[str]:
-    override, until = loop.override
-    warnings = [override] * (loop.situation.time < until) + list(loop.situation.warnings)
+    warnings = [*loop.overrides.warnings(loop.situation.time), *loop.situation.warnings]
     model = loop.observations.plant_model
     return warnings + ([f"{model.model_fault}; going on without it"] if model and model.model_fault else [])
 

@@ -189,8 +189,8 @@ class Recorder:
             self.term,
             self.commands,
         )
-        if loop.relocations != self._relocations:  # soon, and not at each tremor of a readback
-            self._relocations, self._moves_since = loop.relocations, self._moves_since + 1
+        if loop.overrides.relocations != self._relocations:  # soon, and not at each tremor of a readback
+            self._relocations, self._moves_since = loop.overrides.relocations, self._moves_since + 1
             self._next_checkpoint = min(self._next_checkpoint, max(now, self._checkpoint_time + 1))
         aged = self._moves_since and now >= self._next_checkpoint
         if marks == self._checkpointed and self._moves_since < CHECKPOINT_MOVES and not aged:

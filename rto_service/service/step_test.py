@@ -125,7 +125,7 @@ class StepTestDriver(Driver):
             return reason
         if self.test is None:
             return f"the loop is still {state}: {reason}" if now > self._start_by else None
-        if loop.relocations > self._relocations:
+        if loop.overrides.relocations > self._relocations:
             return "somebody else has moved the plant"
         return reason if loop.situation.disabled or loop.situation.availability.outage else None
 
@@ -137,7 +137,7 @@ class StepTestDriver(Driver):
             by_exception = [name for name in names if signals.measurements[name].tag.by_exception]
             self.test = StepTest(names, longest_wait=self._longest_wait, now=now, by_exception=by_exception)
             self._origin = self._held = self.loop.scripted = x
-            self._relocations = self.loop.relocations
+            self._relocations = self.loop.overrides.relocations
             self._say(f"Holding {_words(x)}, to measure the noise")
             for name in names:
                 signal = signals.measurements[name]

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rto_service.config.loop import VariableConfig
 from rto_service.config.tags import Tag
+from rto_service.config.variables import VariableConfig
 from rto_service.links.formats.plain import Payload, read_samples
 from rto_service.links.formats.text import NoReadingError
 from rto_service.problem.formula import Formula

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from rto_service.config.loop import VariableConfig
 from rto_service.config.sparkplug import Address
 from rto_service.config.tags import Tag
+from rto_service.config.variables import VariableConfig
 from rto_service.links.formats import MOST_SAMPLES, AtMostOnce, Quality, Sample
 from rto_service.links.formats.sparkplug.birth import Birth, Report, nearest
 from rto_service.links.formats.sparkplug.payload import (
