@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from rto_service.config.loop import LoopConfig
 from rto_service.config.tags import Measurement
+from rto_service.links.formats import Sample
 from rto_service.links.signal import Signal
 from rto_service.loop.moves import Cause
 
@@ -64,8 +65,6 @@ class MeasuredSignal(Signal):
     def restart(self, moved: float, settled: float) -> None:
         """Only samples taken from the time `settled` on will be averaged."""
         self._moved, self._settled, self._follows_a_sample = moved, settled, False
-        if moved - self.time >= self._longest_pause():
-            self._intervals.clear()  # it does fall silent
         self._fresh: deque[float] = deque(maxlen=self._average)
         self._trend = Trend(self._window, self._average)
 
@@ -74,14 +73,24 @@ class MeasuredSignal(Signal):
         self.variation.note_reading(moved=moved)
         self._follows_a_sample &= not moved
 
+    def take(self, sample: Sample, now: float) -> float | None:
+        self._follows_a_sample &= self.value is not None and not sample.present
+        return super().take(sample, now)
+
+    def _note_interval(self, interval: float) -> None:
+        if interval >= self._longest_pause():
+            self._intervals.clear()  # it does fall silent
+        if self._follows_a_sample and interval > 0:
+            self._intervals.append(interval)
+        self._follows_a_sample = True
+
     def _longest_pause(self) -> float:
         """Between two scans of a signal that is noisy enough to be sent at each."""
-        return 2 * statistics.median(self._intervals or [0.0])
+        return min(2 * statistics.median(self._intervals or [0.0]), self._patience)
 
     def _use(self, value: float, taken: float) -> None:
-        if self.tag.by_exception and self._follows_a_sample and self.time < taken:
-            self._intervals.append(taken - self.time)
-        self._follows_a_sample = True
+        if self.tag.by_exception:
+            self._note_interval(taken - self.time)
         super()._use(value, taken)
         if self.on_sample:
             self.on_sample(taken, value)

@@ -77,6 +77,24 @@ def test_a_noisy_metric_is_averaged_though_its_scans_are_slower_than_the_window(
     assert [each["value"] for each in bench.readings[1:5]] == [40] * 4
 
 
+@pytest.mark.parametrize("cause", ["an outage", "a lone change"])
+def test_one_long_pause_does_not_slow_the_later_readings(make, cause):
+    bench = make()
+    bench.run(4)
+    bench.command("pause")
+    bench.run(2)
+    bench.node.send("DATA", "D", [bench.node.metric("Cost", 41.0)])
+    if cause == "an outage":
+        bench.node.die()
+    bench.run(3)
+    if cause == "an outage":
+        bench.node.birth()
+    else:
+        bench.node.send("DATA", "D", [bench.node.metric("Cost", 42.0)])
+    bench.command("resume")
+    assert len(bench.commands_in(20)) >= 12
+
+
 def test_a_setpoint_that_the_controller_clamps_is_learned_where_it_stopped(make):
     bench = make()
     bench.node.take = lambda value: min(max(value, 79.5), 80.5)
