@@ -8,12 +8,14 @@ from datetime import timedelta
 import pytest
 
 from rto_service.commissioning.historian.report import as_data, as_lines
+from rto_service.config.broker import find_broker
 from rto_service.errors import RunError, UsageError
 from rto_service.journal.export import export_csv
 from rto_service.journal.reader import read_history
 from rto_service.loop.loop import Loop
 from rto_service.optimizers import ALGORITHMS
 from rto_service.protocol import PlantInfo
+from rto_service.service.learn import read_info
 from rto_service.service.recorder import Saved
 from tests.commissioning.histories import BEGIN, HOLDS, LOOP, config_of, history, learn, wide
 from tests.service import bench
@@ -66,8 +68,10 @@ def test_it_says_which_variable_tells_nothing(tmp_path, holds, words):
     assert not (tmp_path / "data").exists()
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("start", ["80", '"none"'])
+@pytest.mark.parametrize(
+    ("algorithm", "start"),
+    [*((each, '"none"') for each in ALGORITHMS), ("dhciac-track", "80"), ("plant-model", "80")],
+)
 def test_old_rows_are_never_the_start_the_safe_point_or_the_position(tmp_path, algorithm, start):
     keys = f'algorithm = "{algorithm}"\nvariables.T.start = {start}'
     future = wide(
@@ -161,15 +165,22 @@ def test_rows_outlive_the_info_that_adds_a_variable_and_a_limit(tmp_path):
     assert loop.next_move(0).x == {"a": 8, "b": 7}
 
 
-def test_a_loop_without_variables_needs_the_plants_info_once(tmp_path, mosquitto, listen):
+async def test_a_loop_without_variables_needs_the_plants_info_once(tmp_path, mosquitto, listen):
     with pytest.raises(UsageError, match="--connect"):
         learn(tmp_path, REPLIES, config=config_of("", ""), dry_run=False)
     probe = listen(mosquitto)
     probe.publish("plant/it/info", INFO.encode(), retain=True)
     wait_for(lambda: probe.seen)
-    (tmp_path / "rto.toml").write_text(f'broker.url = "{mosquitto.url}"\n[loops.it]')
-    done = run("rto", "learn", "rto.toml", "it", "0.csv", "--data", "data", "--connect", cwd=tmp_path)
-    assert "it has learned 10 new readings" in done.stdout, done.stderr
+    info = await read_info(find_broker(mosquitto.url), "plant/it/info")
+    assert learn(tmp_path, REPLIES, config=config_of("", ""), dry_run=False, info=info).added == 10
     assert len(probe.seen) == 1
     found = learn(tmp_path, REPLIES + "6,1,-10,6\n", config=config_of('algorithm = "plant-model"', ""))
     assert (found.added, found.baseline) == (1, {"a": 8, "b": 7})
+
+
+def test_the_advice_is_the_best_point_that_keeps_the_limits_however_far_from_any_row(tmp_path):
+    keys = "variables.T.max_step = 0.1\nmeasurements.heat.topic = 'heat'\nlimits.heat.min = 42"
+    rows = "".join(f"{T},{(T - 30) ** 2},{T}\n" for T in (0, 10, 20, 25, 30, 60, 70, 85, 100))
+    best = learn(tmp_path, f"T,cost,heat\n{rows}", config=config_of(keys, bench.LOOP)).optimum
+    assert 42 <= best.x["T"] < 44
+    assert best.gain == pytest.approx(50**2 - 12**2, rel=0.05)

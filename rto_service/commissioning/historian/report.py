@@ -84,7 +84,7 @@ def _predictions(found: Findings) -> Iterator[str]:
         verdict = verdict if each.spread else "it never changed"
         outliers = f"; {each.outliers} outlier{'s' * (each.outliers > 1)} ignored" * (each.outliers > 0)
         rows.append(
-            (name, f"{each.error:.2g}", f"{each.spread:.2g}", f"{each.explained:.2f}", verdict + outliers)
+            (name, _rough(each.error), _rough(each.spread), f"{each.explained:.2f}", verdict + outliers)
         )
     yield from _table(rows)
 
@@ -101,13 +101,13 @@ def _advice(found: Findings) -> Iterator[str]:
         margin = 0.01 * (variable.high - variable.low)
         remark = "" if low - margin <= x <= high + margin else "outside what the readings cover"
         remark = "not supported by the readings" if name in found.unmoved else remark
-        spread = f" ± {best.x_sd[name]:.2g}" if best.x_sd else ""
+        spread = f" ± {_rough(best.x_sd[name])}" if best.x_sd else ""
         rows.append((name, f"{x:.5g}{spread} {variable.unit or ''}", remark))
-    rows.append(("objective", f"{best.value:.5g} ± {best.value_sd or 0:.2g}", ""))
+    rows.append(("objective", f"{best.value:.5g} ± {_rough(best.value_sd or 0)}", ""))
     if best.gain is not None:
         place = "the start" if found.baseline_is_start else "the newest reading"
         unsure = "; that may be no gain at all" * (0 < best.gain < 2 * (best.gain_sd or 0))
-        gain = f"{best.gain:.4g} ± {best.gain_sd or 0:.2g}"
+        gain = f"{best.gain:.4g} ± {_rough(best.gain_sd or 0)}"
         rows.append(("expected gain", gain, f"over {place} ({_point(found.baseline)}){unsure}"))
     yield from _table(rows)
     if not best.feasible:
@@ -123,6 +123,11 @@ def _notes(found: Findings) -> Iterator[str]:
     if found.account.notes:
         yield "Please check:"
         yield from (f"  - {note}" for note in found.account.notes)
+
+
+def _rough(number: float) -> str:
+    """Two digits, and 370 rather than 3.7e+02."""
+    return f"{float(f'{number:.2g}'):g}"
 
 
 def _point(point: Point) -> str:
