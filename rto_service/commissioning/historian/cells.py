@@ -1,6 +1,7 @@
 """A column's cells, and the numbers, units and qualities in them."""
 
 import functools
+import itertools
 import math
 import re
 import unicodedata
@@ -47,18 +48,20 @@ class Cells:
     """Kept as text in blocks, since only a few columns will be wanted and a str takes 50 bytes more."""
 
     def __init__(self) -> None:
-        self._blocks: list[bytes] = []
+        self._text = bytearray()  # in one piece, which goes back to the system when it is freed
+        self._ends = [0]  # of the blocks
 
     def extend(self, cells: Sequence[str]) -> None:
         text = "\n".join(cells)
         if text.count("\n") >= len(cells):
             text = "\n".join(cell.replace("\n", " ") for cell in cells)
         if cells:
-            self._blocks.append(text.encode(errors="replace"))
+            self._text += text.encode(errors="replace")
+            self._ends.append(len(self._text))
 
     def blocks(self) -> Iterator[str]:
         """A line for each cell."""
-        return (block.decode() for block in self._blocks)
+        return (self._text[begin:end].decode() for begin, end in itertools.pairwise(self._ends))
 
     def __iter__(self) -> Iterator[str]:
         for block in self.blocks():
@@ -66,10 +69,10 @@ class Cells:
 
     def clear(self) -> None:
         """Frees their memory, once they have been read."""
-        self._blocks = []
+        self._text, self._ends = bytearray(), [0]
 
     def same_as(self, other: "Cells") -> bool:
-        return self._blocks == other._blocks
+        return (self._ends, self._text) == (other._ends, other._text)
 
     def example(self, mark: str) -> str | None:
         """A number that holds this mark."""

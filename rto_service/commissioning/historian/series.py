@@ -94,12 +94,17 @@ def read_record(
     reader = _Reader(tags, account)
     dated = reader.read_times(every)
     series = {}
+    qualities = {match.column.quality[1] for match in every if match.column.quality}
+    last_use = {match.column.cells: name for name, found in matches.items() for match in found}
     for name, found in matches.items():
         try:
             series[name] = reader.series(name, found)
         except UsageError:
             if name in (*tags.needed, *tags.enabling):
                 raise
+        for cells in {match.column.cells for match in found} - qualities:
+            if last_use[cells] == name:
+                cells.clear()
     are_points = tables[0].layout == "rto export" or every[0].column.time is None
     for column in (column for table in tables for column in table.columns):
         column.cells.clear()
