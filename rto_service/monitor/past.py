@@ -1,8 +1,9 @@
 """The past and the model that a loop publishes, checked, and joined to what a monitor has seen itself."""
 
 import math
+from array import array
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rto_service.monitor.series import Columns
@@ -11,6 +12,7 @@ from rto_service.protocol import BadPayloadError, ColonyMessage, Past
 MAX_NUMBERS = 30_000  # in the past, and in the model: several times what a service sends
 LATEST = 1e11  # seconds since 1970
 
+PackedColumns = Mapping[str, Sequence[float]]  # as arrays, which take a quarter of the memory
 StateInterval = tuple[float, float | None, str]  # start, end (None while it lasts) and state
 
 
@@ -18,19 +20,19 @@ StateInterval = tuple[float, float | None, str]  # start, end (None while it las
 class PublishedPast:
     """On the monitor's clock."""
 
-    readings: Columns = field(default_factory=lambda: {"time": []})
-    estimates: Columns = field(default_factory=lambda: {"time": []})
-    failures: Columns = field(default_factory=lambda: {"time": []})
+    readings: PackedColumns = field(default_factory=lambda: {"time": []})
+    estimates: PackedColumns = field(default_factory=lambda: {"time": []})
+    failures: PackedColumns = field(default_factory=lambda: {"time": []})
     spells: list[StateInterval] = field(default_factory=list)
 
     @classmethod
     def of(cls, past: Past, on_our_clock: Callable[[float], float]) -> "PublishedPast":
-        def table(given: dict[str, list[float | None]]) -> Columns:
+        def table(given: dict[str, list[float | None]]) -> PackedColumns:
             columns = {
-                name: [math.nan if value is None else value for value in column]
+                name: array("d", [math.nan if value is None else value for value in column])
                 for name, column in given.items()
             }
-            return columns | {"time": [on_our_clock(time) for time in columns["time"]]}
+            return columns | {"time": array("d", map(on_our_clock, columns["time"]))}
 
         return cls(
             table(past.readings),
@@ -67,7 +69,7 @@ def _check_size(what: str, numbers: int) -> None:
         raise BadPayloadError(f"{what}: more than {MAX_NUMBERS:,} numbers")
 
 
-def joined(past: Columns, seen: Columns, start: float, unseen: list[tuple[float, float]]) -> Columns:
+def joined(past: PackedColumns, seen: Columns, start: float, unseen: list[tuple[float, float]]) -> Columns:
     """The rows that were seen, and the past's of the intervals that were not, from `start` on."""
     times = past["time"]
     first = max(0, bisect_left(times, start) - 1)
@@ -82,4 +84,4 @@ def joined(past: Columns, seen: Columns, start: float, unseen: list[tuple[float,
         values = older + seen.get(name, [math.nan] * len(seen["time"]))
         return [values[row] for row in order]
 
-    return {name: column(name) for name in past | seen}
+    return {name: column(name) for name in {**past, **seen}}

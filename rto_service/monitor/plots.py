@@ -1,7 +1,8 @@
 """The data that static/plots.js draws, and the files that the dashboard serves and the report embeds."""
 
 import math
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -12,7 +13,7 @@ from typing import Any
 import pydantic_core
 
 from rto_service.monitor.board import UNKNOWN, LoopView
-from rto_service.monitor.past import StateInterval, joined
+from rto_service.monitor.past import PackedColumns, StateInterval, joined
 from rto_service.monitor.series import Columns, TimeSeries
 from rto_service.protocol import ColonyMessage, LoopInfo, Slice, State
 
@@ -49,7 +50,7 @@ def live_plots(loop: LoopView, span: str, now: float) -> Plots:
         min(*firsts, *past.failures["time"][:1]), now - SPANS[span] if span in SPANS else _recent(loop)
     )
 
-    def rows(series: TimeSeries, older: Columns | None = None) -> Columns:
+    def rows(series: TimeSeries, older: PackedColumns | None = None) -> Columns:
         seen = series.whole.rows() if span == "all" else series.since(start)
         return joined(older, seen, start, _unseen(loop, series)) if older else seen
 
@@ -70,10 +71,11 @@ def live_plots(loop: LoopView, span: str, now: float) -> Plots:
     )
 
 
-def recent_estimates(loop: LoopView, column: str) -> list[float]:
-    start = _recent(loop)
-    rows = joined(loop.past.estimates, loop.estimates.since(start), start, _unseen(loop, loop.estimates))
-    return rows.get(column, [])
+def recent_estimates(loop: LoopView, column: str) -> Sequence[float]:
+    """Those that we have seen, after as many from the past as make up RECENT_READINGS."""
+    seen, past = loop.estimates.recent.columns.get(column, ()), loop.past.estimates
+    end = bisect_left(past["time"], loop.estimates.first_time - SAME_TIME)
+    return [*past.get(column, ())[max(0, end - RECENT_READINGS + len(seen)) : end], *seen]
 
 
 def _recent(loop: LoopView) -> float:

@@ -12,7 +12,7 @@ import random
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import structlog
 from pydantic_core import to_json
@@ -21,20 +21,17 @@ from rto_service.journal.format import open_read_only
 from rto_service.journal.reader import History
 from rto_service.journal.writer import Journal
 from rto_service.loop.loop import Loop
-from rto_service.protocol import ColonyMessage, LoopInfo, Past, Slice, SpotInfo
+from rto_service.protocol import ColonyMessage, LoopInfo, Past, SpotInfo
 from rto_service.service.fitting import in_a_thread
 from rto_service.service.past import read_past
 
 if TYPE_CHECKING:
     from rto_service.optimizers.plant_model.plan import Plan
 
-ANTS_INTERVAL = 0.5  # seconds
-ANTS_A_SECOND = 20  # messages, from all loops together
-LOOK_INTERVAL = 0.5  # seconds
-START_SPREAD = 0.25  # seconds for each loop, so that they do not all begin at once
+INTERVAL = 0.5  # seconds between messages of one kind
+MESSAGES_A_SECOND = 20  # from all loops together
+TURN = 1.0  # seconds for each other loop between two jobs, since even a short thread delays every loop
 RETRY_INTERVAL = 600.0  # seconds
-
-T = TypeVar("T")
 
 
 @dataclass
@@ -46,12 +43,12 @@ class Budget:
     loops: int
     next_time: float = -math.inf
 
-    async def run(self, job: Callable[[], T], now: float) -> T | None:
-        """None if it fails: a picture is no reason to stop a loop."""
+    async def run(self, job: Callable[[], object], now: float) -> bytes | None:
+        """Gives the result as JSON, or None if the job fails: a picture is no reason to stop a loop."""
 
-        def measured() -> tuple[T, float]:
+        def measured() -> tuple[bytes, float]:
             began = time.thread_time()
-            return job(), time.thread_time() - began
+            return to_json(job()), time.thread_time() - began
 
         try:
             result, seconds = await in_a_thread(measured)
@@ -59,19 +56,19 @@ class Budget:
             structlog.get_logger().warning("cannot draw for the monitors", reason=repr(error))
             self.next_time = now + RETRY_INTERVAL
             return None
-        sending = len(to_json(result)) / self.bytes_a_second * max(1, self.loops / 10)
-        self.next_time = now + max(seconds * self.loops / self.cpu_share, sending)
+        sending = len(result) / self.bytes_a_second * max(1, self.loops / 10)
+        self.next_time = now + max(seconds * self.loops / self.cpu_share, sending, TURN * (self.loops - 1))
         return result
 
 
 class ColonyPublisher:
     def __init__(self, loop: Loop, journal: Journal, loops: int) -> None:
         self._loop, self._path, self._loops = loop, journal.path, loops
-        self._ants_interval, self._next_ants = max(ANTS_INTERVAL, loops / ANTS_A_SECOND), -math.inf
+        self._interval, self._next_ants = max(INTERVAL, loops / MESSAGES_A_SECOND), -math.inf
         self._model_budget, self._past_budget = Budget(0.05, 20_000, loops), Budget(0.02, 4000, loops)
         self._plan: Plan | None = None  # that the slices are of
-        self._slices: list[Slice] | None = None
-        self._past: Past | None = None
+        self._slices: bytes | None = None  # as JSON, which takes a quarter of the memory
+        self._past: bytes | None = None
         self._is_retained = False
         self.is_stale = True  # the retained message
 
@@ -86,12 +83,12 @@ class ColonyPublisher:
             return self._message(whole=True)
         if now < self._next_ants or self._loop.observations.plant_model:
             return None
-        self._next_ants = now + self._ants_interval
+        self._next_ants = now + self._interval
         return self._message(whole=False)
 
     async def run(self, info: Callable[[], LoopInfo | None], send: Callable[[bytes, bool], None]) -> None:
         """`info` gives None while this loop may not publish."""
-        await asyncio.sleep(random.uniform(0, START_SPREAD * (self._loops - 1)))
+        await asyncio.sleep(random.uniform(0, TURN * (self._loops - 1)))
         while True:
             if (
                 (described := info())
@@ -99,7 +96,7 @@ class ColonyPublisher:
                 and info()
             ):
                 send(*message)
-            await asyncio.sleep(LOOK_INTERVAL)
+            await asyncio.sleep(self._interval)
 
     async def renew(self, info: LoopInfo, now: float) -> tuple[bytes, bool] | None:
         """Works out the model and the past, where they have changed and their budgets allow."""
@@ -130,10 +127,7 @@ class ColonyPublisher:
         # New bounds, or `forget`, make a new optimizer, and with it a new space.
         current = plan and self._plan and plan.snapshot.space is self._plan.snapshot.space
         self._is_retained |= whole
-        message = ColonyMessage(
-            ants=ants,
-            spots=[SpotInfo(x=x, strength=each) for x, each in spots],
-            model=self._slices if current else None,
-            past=self._past if whole else None,
-        )
-        return message.encode(), whole
+        colony = ColonyMessage(ants=ants, spots=[SpotInfo(x=x, strength=each) for x, each in spots]).encode()
+        added = {b"model": current and self._slices, b"past": whole and self._past}
+        fields = b"".join(b',"%b":%b' % (name, value) for name, value in added.items() if value)
+        return colony.removesuffix(b"}") + fields + b"}", whole

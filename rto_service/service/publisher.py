@@ -151,7 +151,7 @@ class Publisher:
         phase = phase_of(loop) if state[0] is State.TRACKING else None
         if phase is not self._phase:
             self._next_status = min(self._next_status, self._said_at + PHASE_INTERVAL)
-        if now >= self._next_outline:
+        if now >= self._next_outline and self._outline_interval < HEARTBEAT:
             self._next_outline, outline = now + self._outline_interval, self._activity.outline(now)
             if outline != self._outline:
                 self._outline, self._next_status = outline, now

@@ -116,7 +116,7 @@ export const modelLayers = {
     return [
       up === undefined ? "The band is two standard deviations." : "Deeper blue is better; faded is unsure.",
       limitNames(plots).length && "Red is past a limit.",
-      others && "The other variables are at the estimate.",
+      others && "The other variables are at the estimate; at the readings they were not.",
     ].filter(Boolean).join(" ");
   },
 
