@@ -116,7 +116,8 @@ export const modelLayers = {
     return [
       up === undefined ? "The band is two standard deviations." : "Deeper blue is better; faded is unsure.",
       limitNames(plots).length && "Red is past a limit.",
-      others && "The other variables are at the estimate; at the readings they were not.",
+      others && "Other variables are at the estimate.",
+      up !== undefined && "Dots are readings, under the conditions of their time.",
     ].filter(Boolean).join(" ");
   },
 
