@@ -1,3 +1,4 @@
+import contextlib
 import io
 import os
 import pty
@@ -12,6 +13,7 @@ from rto_service.cli.app import app
 from rto_service.errors import UsageError
 from rto_service.monitor.terminal import ChangeLog, screen, sparkline
 from tests.monitor.messages import NOW, estimate, info, send, status, tracking_board, truth
+from tests.service.relay import Relay
 from tests.support import command_line, environment, free_port
 
 
@@ -95,6 +97,17 @@ def test_watch_follows_a_loop_and_says_when_the_service_or_the_broker_goes(broke
     watch.says("r1: unknown (no connection to the broker)")
     assert watch.stop() == 0
     assert "\x1b" not in watch.output
+
+
+def test_retained_messages_that_no_wildcard_gets_are_asked_for_by_name(mosquitto, listen, spawn):
+    probe = listen(mosquitto)
+    probe.publish("rto/r1/info", info(), retain=True)
+    probe.publish("rto/r1/estimate", estimate(), retain=True)
+    with contextlib.closing(Relay(mosquitto.port, retained_to_wildcards=False)) as relay:
+        watch = spawn("rto", "watch", "--broker", relay.url)
+        watch.says("no loop on")
+        probe.publish("rto/r1/status", status(time=time.time(), heartbeat=600))
+        watch.says("estimate 120.00 at F=4.000 kg/s")
 
 
 def test_on_a_terminal_watch_draws_in_place_and_gives_the_cursor_back():
