@@ -148,7 +148,7 @@ class Uncertainty(BaseModel):
     advice_gain: float | None = None
 
 
-class Benefit(BaseModel):
+class BenefitInfo(BaseModel):
     """The mean gain of the readings so far, each against the start under its own conditions."""
 
     mean: float
@@ -167,7 +167,7 @@ class EstimateMessage(Message):
     conditions: dict[str, float] | None = None
     gain: float | None = None  # over the start, both under these conditions
     advice_gain: float | None = None  # of an advisory loop: over the setpoints of the newest reading
-    benefit: Benefit | None = None
+    benefit: BenefitInfo | None = None
 
 
 class ProposedMove(BaseModel):

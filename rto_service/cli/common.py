@@ -33,8 +33,8 @@ AlgorithmOption = Annotated[
     typer.Option(
         "--algorithm",
         metavar="A",
-        help="dhciac-track (the default), dhciac-predict, dhciac-find, hciac, ciac, dynamic-simplex "
-        "or nelder-mead.",
+        help="dhciac-track (the default), plant-model, dhciac-predict, dhciac-find, hciac, ciac, "
+        "dynamic-simplex or nelder-mead.",
     ),
 ]
 LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name.")]

@@ -33,7 +33,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Response:
+class StepResponse:
     """How one measurement answers one variable. Times are seconds since the step."""
 
     variable: str
@@ -66,7 +66,7 @@ class Advice:
     average: int
     timeout: float
     measurements: Mapping[str, MeasurementAdvice]
-    responses: Sequence[Response]
+    responses: Sequence[StepResponse]
     notes: Sequence[str]
 
 
@@ -178,10 +178,10 @@ class _Channel:
         ]
         return Transient(np.mean(responses, axis=0), duration, lead, self.recording, _RESPONSE_SHARE / 2)
 
-    def _response(self, step: Step, transient: Transient, tolerance: float) -> Response:
+    def _response(self, step: Step, transient: Transient, tolerance: float) -> StepResponse:
         responds = transient.signal_to_band > 1
         settling_time = transient.extrapolated_settling_time(tolerance) if responds else None
-        return Response(
+        return StepResponse(
             variable=step.variable,
             measurement=self.name,
             step=step.size,

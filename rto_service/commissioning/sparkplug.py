@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from rto_service.commissioning.payloads import Found
 from rto_service.config.sparkplug import NAMESPACE, Address
 from rto_service.links.formats import Write
-from rto_service.links.formats.sparkplug.birth import Birth, Report
+from rto_service.links.formats.sparkplug.birth import Birth, MetricValue
 from rto_service.links.formats.sparkplug.payload import (
     RANGES,
     Datatype,
@@ -94,7 +94,7 @@ class MetricFinder:
             yield f"{count:,} unreadable Sparkplug message{'s' * (count > 1)}, such as {why}"
 
 
-def _found(sender: Address, path: str, report: Report, birth: Birth) -> Iterator[Found]:
+def _found(sender: Address, path: str, report: MetricValue, birth: Birth) -> Iterator[Found]:
     metric, known = report.metric, birth.definitions.get(path)
     datatype = metric.datatype or (known.datatype if known else 0)
     value, unit = None, known.unit if known else ""

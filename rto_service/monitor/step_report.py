@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto_service.commissioning.advice import Advice, Response
+from rto_service.commissioning.advice import Advice, StepResponse
 from rto_service.commissioning.step_response import StepTest
 from rto_service.monitor.formatting import NOTHING, duration
 from rto_service.monitor.plots import asset
@@ -75,7 +75,7 @@ def _advice(advice: Advice) -> Html:
     return card("Settings to use", figures(iter(keys)), measurements, *notes)
 
 
-def _responses_table(responses: Sequence[Response]) -> Html:
+def _responses_table(responses: Sequence[StepResponse]) -> Html:
     rows = [
         [
             each.measurement,
@@ -91,7 +91,7 @@ def _responses_table(responses: Sequence[Response]) -> Html:
     )
 
 
-def _response_chart(response: Response, settle: float) -> tuple[Html, _Chart]:
+def _response_chart(response: StepResponse, settle: float) -> tuple[Html, _Chart]:
     unit, seconds = _time_unit(response.times[-1])
     chart = _Chart(
         times=[0.0, *(time / seconds for time in response.times)],

@@ -18,7 +18,7 @@ from rto_service.mqtt import Incoming
 from rto_service.problem.variables import Point
 from rto_service.protocol import (
     HEARTBEAT,
-    Benefit,
+    BenefitInfo,
     EndedMove,
     EstimateMessage,
     LoopInfo,
@@ -225,7 +225,7 @@ class Publisher:
             conditions=observations.conditions or None,
             gain=optimum.gain,
             advice_gain=advice_gain,
-            benefit=Benefit(**benefit._asdict()) if benefit else None,
+            benefit=BenefitInfo(**benefit._asdict()) if benefit else None,
         )
         self._estimate_is_retained = True
         self._recorder.estimate(estimate, time.monotonic() - (now - observations.reading_time))

@@ -42,7 +42,7 @@ FAULTS = (
 )
 
 
-class Series(NamedTuple):
+class TimeSeries(NamedTuple):
     """One tag's samples, oldest first."""
 
     times: Floats
@@ -51,10 +51,10 @@ class Series(NamedTuple):
 
 
 @dataclass
-class Record:
+class PlantRecord:
     """The samples of files that share a time axis."""
 
-    series: dict[str, Series]
+    series: dict[str, TimeSeries]
     row_times: Floats  # of each row that holds one of them
     dated: bool
     are_points: bool  # each row is known to be a steady point
@@ -87,7 +87,7 @@ def in_file(name: str) -> Iterator[None]:
 
 def read_record(
     tables: Sequence[Table], matches: dict[str, list[Match]], tags: LoopTags, account: Account
-) -> Record:
+) -> PlantRecord:
     every = [match for found in matches.values() for match in found]
     if (count := sum(len(m.column.rows or ()) or m.table.rows for m in every)) > MOST_NUMBERS:
         raise UsageError(f"{count:,} numbers are over the limit of {MOST_NUMBERS:,}; export fewer rows")
@@ -108,7 +108,7 @@ def read_record(
     are_points = tables[0].layout == "rto export" or every[0].column.time is None
     for column in (column for table in tables for column in table.columns):
         column.cells.clear()
-    return Record(series, reader.row_times(tables, matches), dated, are_points)
+    return PlantRecord(series, reader.row_times(tables, matches), dated, are_points)
 
 
 class _Reader:
@@ -209,13 +209,13 @@ class _Reader:
             found.append((set(columns), times))
         return np.concatenate([times for _, times in found])
 
-    def series(self, name: str, matches: list[Match]) -> Series:
+    def series(self, name: str, matches: list[Match]) -> TimeSeries:
         parts = [self._samples(name, match) for match in matches]
         series = parts[0]
         for part in parts[1:]:  # where files overlap, the first one counts
             new = ~np.isin(part.times, series.times)
             at = np.searchsorted(series.times, part.times[new])
-            series = Series(
+            series = TimeSeries(
                 np.insert(series.times, at, part.times[new]),
                 np.insert(series.values, at, part.values[new]),
                 np.insert(series.faults, at, part.faults[new]),
@@ -229,7 +229,7 @@ class _Reader:
         self._account.columns[name] = list(dict.fromkeys(match.column.header for match in matches))
         return series
 
-    def _samples(self, name: str, match: Match) -> Series:
+    def _samples(self, name: str, match: Match) -> TimeSeries:
         table, column, likeness = match
         rows = slice(None) if column.rows is None else np.array(column.rows)
         if likeness >= Likeness.END_OF_TOPIC:
@@ -259,7 +259,7 @@ class _Reader:
         twin = next((each for each in self._shared if np.array_equal(each, times)), None)
         if twin is None:
             self._shared.append(times)
-        return Series(times if twin is None else twin, values[order], faults[order])
+        return TimeSeries(times if twin is None else twin, values[order], faults[order])
 
     def _quality(self, table: Table, header: str, cells: Cells) -> Flags | None:
         if cells not in self._qualities:
@@ -375,7 +375,7 @@ def _in_order(times: Floats) -> tuple[Indices, Floats]:
     return rows, np.sort(ordered + SAME_TIME * (np.arange(len(rows)) - np.searchsorted(ordered, ordered)))
 
 
-def _frozen(series: Series, after: float) -> Indices:
+def _frozen(series: TimeSeries, after: float) -> Indices:
     """The whole of each run of one value that lasts this long: it was stuck from its first repeat."""
     good = np.flatnonzero(series.faults == GOOD)
     is_new = np.diff(series.values[good], prepend=np.nan) != 0

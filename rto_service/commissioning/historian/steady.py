@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from rto_service.commissioning.historian.cells import Flags, Floats, Indices
 from rto_service.commissioning.historian.matching import LoopTags
-from rto_service.commissioning.historian.series import FAULTS, NO_SAMPLE, Account, Record
+from rto_service.commissioning.historian.series import FAULTS, NO_SAMPLE, Account, PlantRecord
 from rto_service.commissioning.historian.stillness import (
     LONG_GAP,
     MEDIAN_TO_SD,
@@ -49,14 +49,14 @@ class _Tolerance(NamedTuple):
     mean: float  # likewise, of their moving mean
 
 
-def find_steady(record: Record, tags: LoopTags, constants: Point, account: Account) -> SteadyReadings:
+def find_steady(record: PlantRecord, tags: LoopTags, constants: Point, account: Account) -> SteadyReadings:
     return _Search(record, tags, constants, account).readings()
 
 
 class _Search:
     """Gives each moment at which any tag has a sample the first cause that rules it out."""
 
-    def __init__(self, record: Record, tags: LoopTags, constants: Point, account: Account) -> None:
+    def __init__(self, record: PlantRecord, tags: LoopTags, constants: Point, account: Account) -> None:
         self._record, self._tags, self._constants, self._account = record, tags, constants, account
         self._settle = tags.config.settle if tags.options.settle is None else tags.options.settle
         self._measured = [name for name in tags.measured if name in record.series]
@@ -326,7 +326,7 @@ class _Search:
         return newest, float(self._times[last])
 
 
-def _as_scans(record: Record, names: list[str]) -> Record | None:
+def _as_scans(record: PlantRecord, names: list[str]) -> PlantRecord | None:
     """With one time for each scan, if these tags are always sampled together or moments apart."""
     axes = list({id(each): each for each in (record.series[name].times for name in names)}.values())
     if len(axes) < 2:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rto_service.commissioning.historian.cells import Floats, Indices
-from rto_service.commissioning.historian.series import Series
+from rto_service.commissioning.historian.series import TimeSeries
 from rto_service.commissioning.historian.times import DAY
 
 MEDIAN_TO_SD = 1.4826
@@ -37,7 +37,7 @@ def widest(samples: float) -> float:
     return 2 * math.sqrt(2 * math.log(samples + 1)) + 2.5
 
 
-def noise_sd(series: Series, often: float) -> float:
+def noise_sd(series: TimeSeries, often: float) -> float:
     """The standard deviation of a signal that changes `often` for much of its time; otherwise 0.
 
     First differences overstate it on a ramp, and second differences where there are many steps.

@@ -36,7 +36,7 @@ class Definition(NamedTuple):
     unit: str
 
 
-class Report(NamedTuple):
+class MetricValue(NamedTuple):
     """One metric of a message."""
 
     path: str | None  # None for an unknown alias
@@ -73,11 +73,13 @@ class Birth:
             if field == "template":
                 self._define(template.metrics, path)
 
-    def reports(self, payload: Message) -> Iterator[Report]:
+    def reports(self, payload: Message) -> Iterator[MetricValue]:
         """The present values. A template instance stands for itself only if it has no members."""
         return self._reports(payload.metrics, "", payload.timestamp, "")
 
-    def _reports(self, metrics: Iterable[Message], parent: str, time: int, fault: str) -> Iterator[Report]:
+    def _reports(
+        self, metrics: Iterable[Message], parent: str, time: int, fault: str
+    ) -> Iterator[MetricValue]:
         for metric in metrics:
             if metric.is_historical:
                 continue
@@ -89,7 +91,7 @@ class Birth:
             else:
                 continue
             if not (path and metric.HasField("template") and metric.template.metrics) or metric.is_null:
-                yield Report(path, metric, metric.timestamp or time, fault)
+                yield MetricValue(path, metric, metric.timestamp or time, fault)
             elif not metric.template.is_definition:
                 members = metric.template.metrics
                 yield from self._reports(members, path, metric.timestamp or time, fault or fault_of(metric))

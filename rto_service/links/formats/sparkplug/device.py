@@ -6,7 +6,7 @@ from rto_service.config.sparkplug import Address
 from rto_service.config.tags import Tag
 from rto_service.config.variables import VariableConfig
 from rto_service.links.formats import MOST_SAMPLES, AtMostOnce, Quality, Sample
-from rto_service.links.formats.sparkplug.birth import Birth, Report, nearest
+from rto_service.links.formats.sparkplug.birth import Birth, MetricValue, nearest
 from rto_service.links.formats.sparkplug.payload import (
     OTHERS,
     RANGES,
@@ -90,7 +90,7 @@ class Device:
 
     def _read(self, birth: Birth, payload: Message) -> tuple[dict[str, list[Sample]], set[int | str]]:
         """Each tag's samples, oldest first; and the aliases, or names of ours, that the birth lacks."""
-        batches: dict[str, list[Report]] = {}
+        batches: dict[str, list[MetricValue]] = {}
         unknown: set[int | str] = set()
         for report in birth.reports(payload):
             if (path := report.path) is None:
@@ -113,7 +113,7 @@ class Device:
                 found[name] = [sample for sample in samples if sample]
         return found, unknown
 
-    def _sample(self, name: str, tag: Tag, datatype: int, report: Report, newest: bool) -> Sample | None:
+    def _sample(self, name: str, tag: Tag, datatype: int, report: MetricValue, newest: bool) -> Sample | None:
         metric = report.metric
         self._encoding.learn(metric, datatype)
         if fault := report.fault or fault_of(metric):
