@@ -9,6 +9,7 @@ demo: install
 install: .venv/has-service
 
 test: .venv/has-test $(if $(shell command -v npm),.venv/has-edge-node)
+	@$(BIN)/python -m compileall -q rto_service simulators  # the tests start hundreds of processes
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/has-lint

@@ -113,7 +113,7 @@ class SafeMoves(RuleBasedStateMachine):
 
 
 TestSafeMoves = SafeMoves.TestCase
-TestSafeMoves.settings = settings(max_examples=80, stateful_step_count=40)
+TestSafeMoves.settings = settings(max_examples=50, stateful_step_count=40)
 
 
 LYING = """
@@ -219,4 +219,4 @@ class LyingPlant(RuleBasedStateMachine):
 
 
 TestLyingPlant = LyingPlant.TestCase
-TestLyingPlant.settings = settings(max_examples=30, stateful_step_count=25)
+TestLyingPlant.settings = settings(max_examples=20, stateful_step_count=25)

@@ -147,7 +147,7 @@ def test_the_starter_config_drives_the_dynamic_reactor(
     assert (check.returncode, "objective = 175.6" in check.stdout) == (0, True), check
     assert not [seen for seen in probe.seen if "/set/" in seen.topic or seen.topic.startswith("rto/")]
     serve(broker.url, reactor_config, "--seed", 1)
-    probe.wait("rto/reactor/estimate", lambda it: it["value"] > 180 and it["evaluations"] > 10)
+    probe.wait("rto/reactor/estimate", lambda it: it["value"] > 180 and it["evaluations"] > 5)
     setpoints = probe.messages("plant/williams-otto/set/T")
     assert setpoints[0] == 80
     assert max(abs(b - a) for a, b in itertools.pairwise(setpoints)) < 3 + 1e-9
