@@ -64,9 +64,11 @@ class Loop:
         self.proposed: Move | None = None  # chosen, and not sent yet
         self.open_moves: dict[str, Move] = {}  # in the order of sending
         self.interlocks: dict[str, tuple[State, str]] = {}
+        self.outdated: Move | None = None  # an open move that is better given up, to plan for new conditions
         self.heard = False  # has the plant given a reading since the service started?
         self.stopping = self.stopped = False
         self._ids = ids
+        self._parameters = self.sources.parameters  # as last seen
         self._began = math.inf
         self._rejected: Point | None = None
         self._recheck = saved.evaluations > 0 and not saved.put_there
@@ -118,8 +120,8 @@ class Loop:
         if move is self.proposed:
             self.proposed = self._rejected = None
         self.overrides.note_move(handed_over=self.mode is not Mode.RUNNING)
-        self._read_at = None
         if move.writes:
+            self._read_at = None
             self.position.sent(move.x)
 
     def handle(self, event: Event) -> Event:
@@ -335,6 +337,7 @@ class Loop:
             self.retries.recover()
             self.overrides.note_reading()
             self.heard, self._recheck, self._read_at = True, False, move.x
+            self.outdated = None
         else:
             reached, outputs = outcome.applied, outcome.outputs
             self._withdraw(move, at_fault=outcome.may_be_due_to_the_point(tripped=self.mode is Mode.TRIPPED))
@@ -342,6 +345,7 @@ class Loop:
                 self.observations.plant_model.place(reached)
             self.retries.failed(outcome)
             self._recheck |= outcome.interrupted
+            self._read_at = self._read_at if move is self.outdated else None
             self._drop_proposed()  # an approval must not outlast a fault
         if reached and move.purpose is Purpose.OBSERVE:
             self.position.place(reached)
@@ -381,8 +385,10 @@ class Loop:
             "enable", situation.disabled, State.HOLDING if situation.switched_off or not starting else None
         )
         self.interlock("readback", situation.awaited, State.HOLDING if situation.contradicted else None)
-        if situation.stepped > before.stepped:
+        if situation.stepped > before.stepped or self.sources.parameters is not self._parameters:
+            self._parameters = self.sources.parameters
             self._drop_outdated()
+            self._review_open_move(before)
         if situation.switched_off:
             self.overrides.handed_over = True
             self._recheck |= self.observations.count > 0
@@ -392,6 +398,21 @@ class Loop:
             self._relocate(situation)
         elif not (situation.astray or situation.awaited):
             self.overrides.note_agreement()
+
+    def _review_open_move(self, before: Situation) -> None:
+        """A rest costs nothing to give up, nor does a hold that a disturbance has just begun again.
+
+        Only one move is given up between two readings, or frequent steps would leave no reading at all.
+        """
+        move, now = next(iter(self.open_moves.values()), None), self.situation
+        if not (move and self.observations.plant_model and now.settling) or self.outdated:
+            return
+        disturbed = any(
+            now.conditions.get(name) != before.conditions.get(name) for name in self.spec.disturbances
+        )
+        confirmed = now.readbacks.keys() == move.x.keys()
+        if move.purpose is Purpose.REST or (move.purpose is Purpose.SEARCH and disturbed and confirmed):
+            self.outdated = move if self.mode is Mode.RUNNING and not self.config.approval else None
 
     def _take_availability(self, availability: Availability) -> None:
         self.interlock("outage", availability.outage, None if availability.starting else State.HOLDING)

@@ -108,6 +108,8 @@ class Driver:
             self.abandon_moves("a hard limit was broken", sparing=Purpose.RETREAT)
         if self._session:
             loop.handle(self.link.situation(now))
+        if loop.outdated and loop.outdated.id in loop.open_moves:
+            self.abandon_moves("the conditions have changed")
         self._keep_term()
         self._make_moves(now)
         self._repeat_writes(now)

@@ -54,6 +54,19 @@ def test_it_rests_at_the_optimum_keeps_measuring_and_follows_a_parameter_without
     assert it.plant["T"] == pytest.approx(70, abs=2)
 
 
+def test_a_new_price_ends_a_long_rest_at_once_and_one_that_changes_nothing_writes_nothing(bench):
+    it = modelled(bench)
+    it.run(25)
+    it.restart("settle = 10.0")
+    it.send("price", 1, retained=True)
+    it.run(23)
+    assert it.latest("status")["phase"] == "resting"
+    it.send("price", 2)
+    assert it.run(13) == []
+    it.command("set-parameter", name="gas", value=-4)
+    assert it.run(1) == [{"T": pytest.approx(70, abs=2)}]
+
+
 def test_a_reading_counts_only_once_the_plant_has_settled_after_a_disturbance(bench):
     it = bench('objective = "cost + 0 * feed"\ndisturbances.feed.topic = "feed"')
     it.says["feed"] = lambda: 2 + (it.now // 3.1) % 2 + it.noise.gauss(0, 0.01)
