@@ -26,9 +26,9 @@ OPTIMISM = 1.1  # on the cost, for a probe
 PESSIMISM = 1.0  # on the cost and the limits, for the estimate
 CAUTION = 2.5  # on the limits, for a move; on the gain, for an estimate away from the start
 # In standard deviations of the noise:
-TOLERANCE = 0.3  # so far past a limit no reading would show it, and it needs only PESSIMISM
+TOLERANCE = 0.3  # of CAUTION's back-off is waived, since no reading could show so small an excess
 TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
-MOVE_COST = 0.3
+MOVE_COST = 0.3  # what a change of setpoints is taken to cost
 
 HORIZON = 20  # readings over which a probe must pay for itself
 BACK_OFF_WEIGHT = 0.5  # how much a probe's distance from the active limits counts against it
@@ -97,6 +97,7 @@ class Decision:
         return np.array(points[self._pessimistic(points).best()])
 
     def _beats(self, points: Matrix, start: Vector) -> Mask:
+        """Whether each is clearly better than the start, or the start's cost has no value."""
         processes = [each.process for each in self._belief.fit.measurements.values()]
         caution = CAUTION * max((each.safety_factor for each in processes), default=1.0)
         c = self._compare(points, start)
@@ -132,17 +133,12 @@ class Decision:
             if worth > least_gain + MOVE_COST * noise / HORIZON:
                 return self._toward(probe, here, reach)
         if rested >= STALE_AFTER:
-            return self._minimize(
-                self._informative, self._space.around(here, self._space.radius / 2).within(reach)
-            )
-        # A better point is expected to stay better for about as long as the plant has rested.
-        staying = self._scores(np.array([here, best]), lambda c: c.change, 0.0)
-        gain = staying.value[0] - staying.value[1]
-        if (
-            reach.holds(here)
-            and staying.kept()
-            and gain <= least_gain + MOVE_COST * noise / math.sqrt(rested + 1)
-        ):
+            nearby = self._space.around(here, self._space.radius / 2)
+            return self._minimize(self._informative, nearby.within(reach))
+        # The longer the plant has rested, the longer a better point is expected to stay better.
+        least_gain += MOVE_COST * noise / math.sqrt(rested + 1)
+        staying = self._merit(np.array([here, best]), lambda c: c.change, 0.0)
+        if reach.holds(here) and staying.kept() and staying.value[0] - staying.value[1] <= least_gain:
             return here
         return self._toward(best, here, reach)
 
@@ -177,20 +173,21 @@ class Decision:
         The gain is to be had at the best optimistic point. Under noise, a reading further out along the same
         line may tell more about that point than a reading there.
         """
-        hoped = self._minimize(self._optimistic, region, best)
-        probes = self._space.on_grid(hoped + np.outer([0, 0.5, 1.5, 3], hoped - self._incumbent), region)
+        optimistic = self._minimize(self._optimistic, region, best)
+        probes = self._space.on_grid(
+            optimistic + np.outer([0, 0.5, 1.5, 3], optimistic - self._incumbent), region
+        )
         c = self._compare(np.vstack([probes, best]))
         gap = _blend(c.change, c.lagrangian)[0] - _blend(c.change, c.lagrangian)[-1]
         sd = c.lagrangian_sd[:-1]
-        shift = np.maximum(
-            sd[0] * np.nan_to_num(sd / np.hypot(sd, noise)), 1e-300
-        )  # of the expected cost there
+        # The standard deviation of the change that the reading makes in the expected cost at `optimistic`.
+        shift = np.maximum(sd[0] * np.nan_to_num(sd / np.hypot(sd, noise)), 1e-300)
         z = (-gap / shift).clip(-40, 40)
         worth = shift * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - gap * ndtr(z)
         worth -= (c.change[:-1] - c.change[-1]) / HORIZON
-        scores = self._expected(probes)._replace(value=-worth)
-        chosen = scores.best()
-        return probes[chosen], float(worth[chosen]) if scores.kept(chosen) else -math.inf
+        merit = self._expected(probes)._replace(value=-worth)
+        chosen = merit.best()
+        return probes[chosen], float(worth[chosen]) if merit.kept(chosen) else -math.inf
 
     def _toward(self, goal: Vector, here: Vector, reach: Region) -> Vector:
         """The cheapest safe point on a shortest way to the goal, or else the safe point nearest to it."""
@@ -216,9 +213,8 @@ class Decision:
         margins = np.vstack([c.margin / self._margin_scale, self._known.margins(points)])
         _, hard, soft = self._expected(x[None])
         slopes = margins[:, 1:] - margins[:, :1]
-        active = np.vstack([soft, hard]) <= 5 * np.linalg.norm(
-            slopes, axis=1, keepdims=True
-        )  # 5% of a radius
+        near = 5 * np.linalg.norm(slopes, axis=1, keepdims=True)  # the margin at 5% of a radius
+        active = np.vstack([soft, hard]) <= near
         normals = np.vstack([slopes * active, axes[x <= low], -axes[x >= high]])
         gradient = np.nan_to_num(c.change[1:] - c.change[0])
         size = float(np.abs(gradient).max()) or 1.0
@@ -227,20 +223,21 @@ class Decision:
         return multipliers
 
     def _pessimistic(self, points: Matrix) -> Merit:
-        return self._scores(points, lambda c: c.change + PESSIMISM * c.change_sd, PESSIMISM)
+        return self._merit(points, lambda c: c.change + PESSIMISM * c.change_sd, PESSIMISM)
 
     def _expected(self, points: Matrix) -> Merit:
-        return self._scores(points, lambda c: c.change, CAUTION)
+        return self._merit(points, lambda c: c.change, CAUTION)
 
     def _optimistic(self, points: Matrix) -> Merit:
-        return self._scores(
+        return self._merit(
             points, lambda c: _blend(c.change, c.lagrangian) - OPTIMISM * c.lagrangian_sd, CAUTION
         )
 
     def _informative(self, points: Matrix) -> Merit:
-        return self._scores(points, lambda c: -c.lagrangian_sd, CAUTION)
+        return self._merit(points, lambda c: -c.lagrangian_sd, CAUTION)
 
-    def _scores(self, points: Matrix, value: Callable[[Comparison], Vector], caution: float) -> Merit:
+    def _merit(self, points: Matrix, value: Callable[[Comparison], Vector], caution: float) -> Merit:
+        """`value` is to be least, with each measured limit kept by `caution` standard deviations."""
         c = self._compare(points)
         back_off = np.maximum(
             min(caution, PESSIMISM) * c.margin_sd, caution * self._safety * c.margin_sd - self._tolerance
@@ -249,6 +246,7 @@ class Decision:
         return Merit(value(c), self._known.margins(points), soft[:0] if self._restoring else soft)
 
     def _compare(self, points: Matrix, reference: Vector | None = None) -> Comparison:
+        """By default with the incumbent."""
         reference = self._incumbent if reference is None else reference
         samples = self._belief.sample(np.concatenate([reference[None], points]))
         cost, margins = self._cost(samples), samples.margins[self._edges]
@@ -262,10 +260,11 @@ class Decision:
         rows -= mean[:, None]
         mean, sd = mean[:, 1:], np.sqrt(np.einsum("rsp,rsp->rp", rows, rows)[:, 1:] / count)
         # Where a formula has a kink or a step, the spread may all be on the bad side.
-        hope = np.minimum(sd[1], -rows[1, :, 1:].min(axis=0) / OPTIMISM)
-        return Comparison(mean[0], sd[0], mean[1], hope, mean[2:] - self._clearance, sd[2:])
+        downside_sd = np.minimum(sd[1], -rows[1, :, 1:].min(axis=0) / OPTIMISM)
+        return Comparison(mean[0], sd[0], mean[1], downside_sd, mean[2:] - self._clearance, sd[2:])
 
     def _cost(self, outcomes: Outcomes) -> Matrix:
+        """The user's cost; while no point is safe, the worst of the scaled margins."""
         if not self._restoring:
             return outcomes.cost
         margins = (outcomes.margins[self._edges] - self._clearance[:, None]) / self._margin_scale[:, None]
@@ -290,6 +289,7 @@ def _measured_edges(fit: Fit) -> tuple[list[int], Matrix, Matrix]:
 
 
 def _blend(change: Vector, lagrangian: Vector) -> Vector:
+    """A probe along a limit must stand back from it. That costs now, but not once the limit is known."""
     return BACK_OFF_WEIGHT * change + (1 - BACK_OFF_WEIGHT) * lagrangian
 
 

@@ -102,10 +102,9 @@ class PlantModel:
         for row in sorted(rows, key=lambda row: row.time):
             if (inputs := self._usable(row)) is not None:
                 fresh[self._identity(row, inputs)] = (inputs, row._replace(past=True))
-        found = list(fresh.items())
-        chosen = (
-            memory.spread_out(np.array([each[0] for _, each in found]), self._space.span) if found else []
-        )
+        if not (found := list(fresh.items())):
+            return
+        chosen = memory.spread_out(np.array([inputs for inputs, _ in fresh.values()]), self._space.span)
         known = {self._identity(each.observation, each.inputs) for each in past}
         added = [found[i][1] for i in chosen if found[i][0] not in known]
         if not added:

@@ -47,9 +47,9 @@ def candidates(space: Space, region: Region, seeds: Matrix, rng: np.random.Gener
 def minimize(score: Score, space: Space, region: Region, seeds: Matrix, rng: np.random.Generator) -> Vector:
     """The best setpoints in the region; if none keep the constraints, those that break them least."""
     points = candidates(space, region, seeds, rng)
-    scores = score(points)
-    best: Vector = points[scores.best()]
-    finite = scores.value[np.isfinite(scores.value)]
+    merit = score(points)
+    best: Vector = points[merit.best()]
+    finite = merit.value[np.isfinite(merit.value)]
     if not len(finite) or not (region.high > region.low).any():
         return best
     polished = _polish(score, region, best, float(np.ptp(np.percentile(finite, [0, 75]))) or 1.0)
