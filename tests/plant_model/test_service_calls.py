@@ -86,7 +86,8 @@ def test_past_rows_are_bounded_learned_once_and_move_nothing():
     assert model.memory() == kept
     assert len(kept) == memory.capacity(3)
     assert all(each.past for each in kept)
-    assert model.estimate(NOW).x == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.04)
+    assert model.estimate(NOW).x == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.01)
+    assert model.estimate(NOW).value_sd < 0.03
     assert model.ask(NOW).x == START
     assert model.quality()["y"].explained > 0.99
 

@@ -38,6 +38,7 @@ PRIORS = {
 }
 SIGNAL, NOISE, PAST_NOISE, DRIFT_TIME, ROUGHNESS = range(5)
 SHAPES, LEVELS, LENGTHS = slice(5, 11, 2), slice(6, 11, 2), slice(11, None)
+PAST_CHANGE = slice(9, 11)
 VARIABLE_LENGTH, DISTURBANCE_LENGTH = (1.0, 0.6), (1.0, 1.1)  # in ranges; a disturbance's is only a guess
 # Further standard deviations, each shared by several logarithms:
 SMOOTHNESS_SD = 0.7  # the guess is of a slope, so longer lengths go with a larger s, and smaller shares of it
@@ -81,7 +82,9 @@ class Readings:
         self.centre = float(y.mean())
         self.y = (y - self.centre) / self.scale - self.model
 
-        mean, self.prior_precision, self.prior_reach = _prior(z.shape[1] - disturbances, disturbances)
+        mean, self.prior_precision, self.prior_reach = _prior(
+            z.shape[1] - disturbances, disturbances, bool(when.past.any())
+        )
         self.prior_mean = mean.copy()
         self.prior_mean[SIGNAL] += math.log(self.scale)
 
@@ -243,7 +246,7 @@ class GaussianProcess:
 
 
 @cache
-def _prior(variables: int, disturbances: int) -> tuple[Vector, Matrix, Vector]:
+def _prior(variables: int, disturbances: int, has_past: bool) -> tuple[Vector, Matrix, Vector]:
     """Of theta: its mean, its precision, and how far from the mean it may go."""
     lengths = [VARIABLE_LENGTH] * variables + [DISTURBANCE_LENGTH] * disturbances
     medians, widths = np.transpose([*PRIORS.values(), *lengths])
@@ -252,7 +255,13 @@ def _prior(variables: int, disturbances: int) -> tuple[Vector, Matrix, Vector]:
         shared[c, [SHAPES.start + 2 * c, LEVELS.start + 2 * c]] = CHANGE_SD
     shared[3, SIGNAL] = shared[3, LENGTHS] = SMOOTHNESS_SD
     shared[3, NOISE] = shared[3, LEVELS] = -SMOOTHNESS_SD
-    covariance = np.diag(widths**2) + shared.T @ shared
+    factors = np.vstack([np.diag(widths), shared])
+    if has_past:
+        # Until live readings come, only the prior says how far to trust past rows. Smooth ones make s large,
+        # so their change is a share of the guess instead.
+        factors[:, PAST_CHANGE] -= factors[:, [SIGNAL]]
+        factors[-1, PAST_CHANGE] = -SMOOTHNESS_SD
+    covariance = factors.T @ factors
     return np.log(medians), np.linalg.inv(covariance), PRIOR_WIDTHS * np.sqrt(covariance.diagonal())
 
 
