@@ -18,6 +18,7 @@ from rto_service.problem.definition import REPORTED, Observation, Problem
 
 RESTART_EVERY = 10  # readings; the fit then also starts from the prior, in case it sits in a local optimum
 INTERVALS = 20  # the usual interval between readings is the median of so many of the newest
+MODEL_ODDS = 1.0  # log of the prior odds that the user's model is of any use for a measurement
 SAMPLES = 32  # of the measurements, to carry their uncertainty through the formulas
 FIRST = slice(1)
 
@@ -72,7 +73,11 @@ class Fit:
                 len(problem.disturbances),
             )
             anomalies, theta = warm.anomalies.get(name, Anomalies()), warm.thetas.get(name)
-            self.measurements[name] = screening.fit(series, anomalies, theta, restart=restart)
+            found = screening.fit(series, anomalies, theta, restart=restart)
+            if series.model is not None:
+                plain = Screened(series._replace(model=None), found.anomalies, None)
+                found = plain if plain.loss + MODEL_ODDS < found.loss else found
+            self.measurements[name] = found
         self._newest_disturbances = self.inputs[-1, len(space.names) :]
         emulators = self._emulate(self._newest_disturbances, warm.emulator_thetas)
         self._emulators = {name: each.fitted() for name, each in emulators.items()}
@@ -97,7 +102,8 @@ class Fit:
         if self.model is None:
             return {}
         nearby = design(self.space, self.inputs[-1, : len(self.space.names)], disturbances)
-        return emulate(self.model, np.vstack([self.inputs, nearby]), self.ranges, thetas)
+        emulators = emulate(self.model, np.vstack([self.inputs, nearby]), self.ranges, thetas)
+        return {n: each for n, each in emulators.items() if self.measurements[n].series.model is not None}
 
 
 class Outcomes(NamedTuple):
