@@ -65,7 +65,7 @@ class QueryLink:
 
     def receive(self, inputs: Sequence[Input], now: float) -> list[Event]:
         events: list[Event] = []
-        for outputs in self.signals.take(inputs, now):
+        for outputs in self.signals.take(inputs, now) if self.signals.every else ():
             disabled = self.signals.disabled(now)
             events.append(LiveOutputs(outputs, {}, enabled=not disabled))
             if disabled:

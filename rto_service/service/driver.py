@@ -70,7 +70,7 @@ class Driver:
         self._session: Session | None = None
         self._clock_offset = max(time.time(), self.loop.observations.newest_time) - time.monotonic()
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_at, self._disk_retry = math.inf, -math.inf
+        self._timer_at, self._disk_retry, self._reported = math.inf, -math.inf, -math.inf
         self._due, self._claims_changed, self._halted = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     def now(self) -> float:
@@ -100,7 +100,12 @@ class Driver:
                 self._model.close()
 
     def step(self, events: Iterable[Event] = ()) -> None:
-        now, loop = self.now(), self.loop
+        now = self.now()
+        self._decide(events, now)
+        self._report(now)
+
+    def _decide(self, events: Iterable[Event], now: float) -> None:
+        loop = self.loop
         self._handle(events, now)
         if inputs := self.format.poll(now):
             self._handle(self.link.receive(inputs, now), now)
@@ -112,6 +117,10 @@ class Driver:
             self.abandon_moves("the conditions have changed")
         self._keep_term()
         self._make_moves(now)
+
+    def _report(self, now: float) -> None:
+        """All that no move waits for: periodic writes, fits, the loop's own topics, and the next timer."""
+        loop, self._reported = self.loop, now
         self._repeat_writes(now)
         self._send_requests(now)
         self._fitter.notify()
@@ -133,16 +142,18 @@ class Driver:
         self._wake_at(min(*times, self.publisher.next_update(), disk), now)
 
     def take(self, events: list[Event]) -> None:
-        """What a message has brought. Samples that end no move and trip nothing share a step."""
-        if not all(isinstance(event, LiveOutputs) for event in events):
-            self.step(events)
-            return
+        """What a message has brought. Messages in quick succession share the rest of a step."""
         now, mode = self.now(), self.loop.mode
-        self._handle(events, now)
-        if self.loop.mode is mode:
-            self._wake_at(now + SHARED_STEP, now)
+        if all(isinstance(event, LiveOutputs) for event in events):
+            self._handle(events, now)
+            if self.loop.mode is not mode:
+                self.step()
         else:
-            self.step()
+            self._decide(events, now)
+            if now >= self._reported + SHARED_STEP or self.loop.mode is not mode or not self.loop.open_moves:
+                self._report(now)
+        if self._reported < now:
+            self._wake_at(now + SHARED_STEP, now)
 
     def publish(self, messages: Iterable[Outgoing]) -> None:
         if self._session and self.ownership.role is not Role.NAME_TAKEN:
