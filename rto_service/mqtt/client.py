@@ -115,7 +115,9 @@ class Client(aiomqtt.Client):
                 paho.loop_read()
         except Exception as error:
             self._fail(error)
-        if QUICKACK is not None:
+        if paho.want_write():
+            self._write()  # at once, and it carries the acknowledgement
+        elif QUICKACK is not None:
             # A stock Mosquitto holds its next message back until this one is acknowledged, up to 40 ms.
             self.set_option(socket.IPPROTO_TCP, QUICKACK, 1)
 

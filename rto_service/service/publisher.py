@@ -36,8 +36,7 @@ from rto_service.service.colony import ColonyPublisher
 from rto_service.service.recorder import Recorder
 
 ESTIMATE_INTERVAL = 0.055  # seconds; under 20 a second
-FIT_SHARE = 0.1  # of the time, at most, goes to fitting one loop's estimate
-FIT_SHARE_OF_ALL = 0.2
+FIT_SHARE = 0.1  # of the time, at most, goes to fitting the estimates of all loops
 SAMPLES_A_MESSAGE = 200
 MOST_WARNINGS = 20
 PHASE_INTERVAL = 0.2  # seconds; a fast plant changes its phase more often than anybody could read
@@ -54,7 +53,7 @@ class Publisher:
         self.topics = LoopTopics.of(ownership.me.loop, config.topics.rto_prefix)
         self.estimate_is_stale = False
         self._plant = loop.config.plant_topics(config.topics.plant_prefix)
-        self._fit_share = min(FIT_SHARE, FIT_SHARE_OF_ALL / len(config.loops))
+        self._fit_share = FIT_SHARE / len(config.loops)
         self._colony = ColonyPublisher(loop, recorder.journal, len(config.loops))
         self._activity = Activity(loop, link)
         self._outline: tuple[object, ...] = ()
