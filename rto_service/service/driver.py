@@ -143,17 +143,16 @@ class Driver:
 
     def take(self, events: list[Event]) -> None:
         """What a message has brought. Messages in quick succession share the rest of a step."""
-        now, mode = self.now(), self.loop.mode
+        now, loop, mode = self.now(), self.loop, self.loop.mode
         if all(isinstance(event, LiveOutputs) for event in events):
             self._handle(events, now)
-            if self.loop.mode is not mode:
-                self.step()
+            if loop.mode is not mode:
+                return self.step()
         else:
             self._decide(events, now)
-            if now >= self._reported + SHARED_STEP or self.loop.mode is not mode or not self.loop.open_moves:
-                self._report(now)
-        if self._reported < now:
-            self._wake_at(now + SHARED_STEP, now)
+            if now >= self._reported + SHARED_STEP or loop.mode is not mode or not loop.open_moves:
+                return self._report(now)
+        return self._wake_at(now + SHARED_STEP, now)
 
     def publish(self, messages: Iterable[Outgoing]) -> None:
         if self._session and self.ownership.role is not Role.NAME_TAKEN:
