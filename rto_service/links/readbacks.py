@@ -84,9 +84,8 @@ class ReadbackSignal(Signal):
 
     @property
     def step(self) -> float:
-        """Where a variable has no step limit, a tenth of its range counts as a step."""
         variable = self._loop.spec.variables.get(self.name)
-        return math.inf if variable is None else variable.max_step or (variable.high - variable.low) / 10
+        return math.inf if variable is None else variable.usual_step
 
     def stale_at(self) -> float:
         if self.tag.lifetime is not None:

@@ -68,8 +68,7 @@ def ramp_to(place: str, purpose: Purpose, observations: Observations) -> Ramp:
 
 
 def _steps(here: Point, there: Point, variables: Variables) -> float:
-    """Where a variable has no step limit, a tenth of its range counts as a step."""
-    sizes = {name: each.max_step or (each.high - each.low) / 10 for name, each in variables.items()}
+    sizes = {name: each.usual_step for name, each in variables.items()}
     return max(
         (abs(there[name] - here.get(name, there[name])) / size for name, size in sizes.items() if size),
         default=0.0,

@@ -2,10 +2,9 @@
 
 import math
 import reprlib
-import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import wait
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -18,6 +17,7 @@ from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
 from rto_service.problem.definition import Observation, Problem
 from rto_service.problem.formula import Formula
 from rto_service.problem.variables import MAX_LIMITS, MAX_MAGNITUDE, MAX_VARIABLES, Limit, Point, Variable
+from rto_service.threads import in_a_thread
 
 if TYPE_CHECKING:
     from rto_service.optimizers.plant_model.optimizer import PlantModel
@@ -199,18 +199,8 @@ def _with_timeout(model: "ModelFunction") -> "ModelFunction":
     """Each call runs in a thread of its own, which is left behind if it hangs."""
 
     def call(inputs: Point) -> Mapping[str, Any]:
-        answer: Future[Mapping[str, Any]] = Future()
-
-        def work() -> None:
-            try:
-                answer.set_result(model(inputs))
-            except BaseException as error:
-                answer.set_exception(error)
-
-        thread = threading.Thread(target=work, name="rto-model", daemon=True)
-        thread.start()
-        thread.join(MODEL_TIMEOUT)
-        if not answer.done():
+        answer = in_a_thread(lambda: model(inputs))
+        if not wait([answer], MODEL_TIMEOUT).done:
             raise TimeoutError(f"no answer in {MODEL_TIMEOUT:g} s")
         return answer.result()
 

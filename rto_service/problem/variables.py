@@ -72,6 +72,11 @@ class Variable(VariableInfo):
         return (self.low + self.high) / 2 if self.start is None else self.start
 
     @property
+    def usual_step(self) -> float:
+        """The step limit; without one, a tenth of the range."""
+        return self.max_step or (self.high - self.low) / 10
+
+    @property
     def grid(self) -> Grid | None:
         if self.resolution is not None:
             return Grid(exact(self.resolution), exact(self.offset))

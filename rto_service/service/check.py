@@ -133,7 +133,7 @@ class LoopCheck:
     def _readbacks(self, values: Point) -> Iterator[Finding]:
         for name in self._config.readbacks if not self._config.advisory else ():
             variable, value = self._loop.spec.variables[name], values[name]
-            step = variable.max_step or (variable.high - variable.low) / 10
+            step = variable.usual_step
             if variable.max_step and not variable.low - step <= value <= variable.high + step:
                 bounds = f"{variable.low:g} to {variable.high:g}"
                 yield Finding(

@@ -22,8 +22,8 @@ from rto_service.journal.reader import History
 from rto_service.journal.writer import Journal
 from rto_service.loop.loop import Loop
 from rto_service.protocol import ColonyMessage, LoopInfo, Past, SpotInfo
-from rto_service.service.fitting import in_a_thread
 from rto_service.service.past import read_past
+from rto_service.threads import in_a_thread
 
 if TYPE_CHECKING:
     from rto_service.optimizers.plant_model.plan import Plan
@@ -51,7 +51,7 @@ class Budget:
             return to_json(job()), time.thread_time() - began
 
         try:
-            result, seconds = await in_a_thread(measured)
+            result, seconds = await asyncio.wrap_future(in_a_thread(measured))
         except Exception as error:
             structlog.get_logger().warning("cannot draw for the monitors", reason=repr(error))
             self.next_time = now + RETRY_INTERVAL

@@ -3,17 +3,13 @@
 import asyncio
 import contextlib
 import math
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
-from typing import TypeVar
 
 from rto_service.loop.loop import Loop
+from rto_service.threads import in_a_thread
 
 IDLE_SHARE = 0.2  # of the time, at most, goes to fits that no move is waiting for
-
-T = TypeVar("T")
 
 
 class Fitter:
@@ -35,7 +31,7 @@ class Fitter:
             self._wanted.clear()
             began = time.monotonic()
             if (began >= rest_until or self._loop.awaits_fit()) and (job := observations.begin_fit()):
-                observations.accept(await in_a_thread(job))
+                observations.accept(await asyncio.wrap_future(in_a_thread(job)))
                 rest_until = began + (time.monotonic() - began) / IDLE_SHARE
                 # Conditions that change faster than a fit takes must not hold up every move.
                 was_frozen, outdated = observations.frozen, observations.job() is not None
@@ -45,18 +41,3 @@ class Fitter:
                     self._on_fitted()
             elif observations.job() is None:
                 observations.frozen = False
-
-
-def in_a_thread(job: Callable[[], T]) -> asyncio.Future[T]:
-    """A daemon thread, so that a stop need not wait for it."""
-    result: Future[T] = Future()
-
-    def work() -> None:
-        if result.set_running_or_notify_cancel():
-            try:
-                result.set_result(job())
-            except Exception as error:
-                result.set_exception(error)
-
-    threading.Thread(target=work, name="fit", daemon=True).start()
-    return asyncio.wrap_future(result)

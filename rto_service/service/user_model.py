@@ -1,6 +1,6 @@
 """Runs the user's model in a child process, so that one that hangs or crashes cannot take the service along.
 
-The two speak in lines of JSON. The child is this same module, run as a program.
+The two speak in lines of JSON. The child is this same module, run as a program, so it imports none of ours.
 """
 
 import contextlib
@@ -84,9 +84,8 @@ def _read_lines(stream: IO[bytes], lines: queue.SimpleQueue[bytes]) -> None:
 
 def _serve(file: str, name: str) -> None:
     answers, calls = os.fdopen(os.dup(1), "w", encoding="utf-8"), os.fdopen(os.dup(0), "rb")
-    with Path(os.devnull).open(
-        "r+b"
-    ) as nothing:  # what the model prints must not reach the answers or the log
+    # What the model prints must not reach the answers or the log.
+    with Path(os.devnull).open("r+b") as nothing:
         for descriptor in (0, 1, 2):
             os.dup2(nothing.fileno(), descriptor)
     lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()

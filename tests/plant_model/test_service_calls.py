@@ -89,7 +89,7 @@ def test_past_rows_are_bounded_learned_once_and_move_nothing():
     assert model.estimate(NOW).x == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.01)
     assert model.estimate(NOW).value_sd < 0.03
     assert model.ask(NOW).x == START
-    assert model.quality()["y"].explained > 0.99
+    assert model.accuracy()["y"].explained > 0.99
 
 
 def test_a_long_rest_does_not_push_out_another_feed():

@@ -19,7 +19,7 @@ from rto_service.loop.loop import Loop
 from rto_service.loop.observations import Learned
 from rto_service.optimizers.adapter import Optimum
 from rto_service.optimizers.plant_model import NAME as PLANT_MODEL
-from rto_service.optimizers.plant_model.diagnostics import Quality
+from rto_service.optimizers.plant_model.diagnostics import Accuracy
 from rto_service.optimizers.plant_model.memory import spread_out
 from rto_service.optimizers.plant_model.optimizer import PlantModel
 from rto_service.optimizers.plant_model.user_model import ModelFunction
@@ -44,7 +44,7 @@ class Findings:
     period: Span | None
     ranges: dict[str, Span]  # of the variables and disturbances
     unmoved: dict[str, str]  # by variable, why the readings say little of it
-    quality: dict[str, Quality]
+    quality: dict[str, Accuracy]
     conditions: Point
     baseline: Point  # from which the gain is measured
     baseline_is_start: bool
@@ -112,7 +112,7 @@ def learn(
         period=(float(begin[dated].min()), float(end[dated].max())) if dated.any() else None,
         ranges={name: (float(values[name].min()), float(values[name].max())) for name in tags.inputs},
         unmoved=dict(_unmoved(tags, inputs)),
-        quality={name or tags.reported: each for name, each in advisor.quality().items()},
+        quality={name or tags.reported: each for name, each in advisor.accuracy().items()},
         conditions=conditions,
         baseline=baseline,
         baseline_is_start=start is not None,

@@ -24,7 +24,7 @@ class Surface(NamedTuple):
     outputs: dict[str, Rows]  # by limit
 
 
-class Quality(NamedTuple):
+class Accuracy(NamedTuple):
     """How well one measurement is predicted on stretches of readings that were left out."""
 
     error: float  # root mean square, in the measurement's unit
@@ -58,7 +58,7 @@ def surface(belief: Belief, centre: Vector, names: Sequence[str], count: int = G
     )
 
 
-def cross_validate(fit: Fit) -> dict[str, Quality]:
+def cross_validate(fit: Fit) -> dict[str, Accuracy]:
     """Leaves out each of FOLDS stretches in turn, with the hyperparameters of the whole fit.
 
     For a left-out block B, the errors are (K⁻¹)_BB⁻¹ (K⁻¹ y)_B, and their covariance is (K⁻¹)_BB⁻¹.
@@ -74,7 +74,7 @@ def cross_validate(fit: Fit) -> dict[str, Quality]:
             errors[block], variances[block] = covariance @ process.weights[block], covariance.diagonal()
         error = readings.scale * float(np.sqrt(np.mean(errors**2)))
         spread = readings.scale * float(np.std(readings.y + readings.model))
-        found[name] = Quality(
+        found[name] = Accuracy(
             error,
             spread,
             1 - (error / spread) ** 2 if spread else 0.0,

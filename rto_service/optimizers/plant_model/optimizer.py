@@ -181,7 +181,7 @@ class PlantModel:
             "benefit": self._ledger.state(),
         }
 
-    def quality(self) -> dict[str, diagnostics.Quality]:
+    def accuracy(self) -> dict[str, diagnostics.Accuracy]:
         """By measurement, how well left-out readings are predicted. It fits, unless a plan is up to date."""
         now = self._now
         if not now.records:

@@ -1,0 +1,22 @@
+"""Work in a daemon thread, which neither a stop nor a timeout need wait for."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def in_a_thread(job: Callable[[], T]) -> Future[T]:
+    result: Future[T] = Future()
+
+    def work() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(job())
+            except BaseException as error:
+                result.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return result
