@@ -30,7 +30,7 @@ BERLIN = ZoneInfo("Europe/Berlin")
 @pytest.fixture(autouse=True)
 def no_fit(monkeypatch):
     monkeypatch.setattr(PlantModel, "estimate", lambda *_: None)
-    monkeypatch.setattr(PlantModel, "quality", lambda *_: {})
+    monkeypatch.setattr(PlantModel, "accuracy", lambda *_: {})
 
 
 def lines(*parts):

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from rto_service.commissioning.historian.cells import Flags, Floats
 from rto_service.commissioning.historian.matching import Likeness, LoopTags, Match
-from rto_service.commissioning.historian.potential import best_covered
 from rto_service.commissioning.historian.series import Account, read_record
 from rto_service.commissioning.historian.steady import SteadyReadings, find_steady
 from rto_service.commissioning.historian.table import Table, without_unit
@@ -98,8 +97,7 @@ def learn(
         recorded.tell(each._replace(past=False))
     advisor = plant if live else recorded
     advisor.estimate(conditions)
-    with np.errstate(all="ignore"):
-        optimum = best_covered(advisor.plan) if advisor.plan else None
+    optimum = advisor.plan.best_covered() if advisor.plan else None
     for note in _cautions(tags, loop, advisor):
         account.note(note)
     return Findings(

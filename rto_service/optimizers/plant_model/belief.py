@@ -8,27 +8,29 @@ import numpy as np
 
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import screening
-from rto_service.optimizers.plant_model.gaussian_process import GaussianProcess, Matrix, When
+from rto_service.optimizers.plant_model.gaussian_process import (
+    GaussianProcess,
+    Indices,
+    Inputs,
+    Matrix,
+    Prediction,
+    Readings,
+    timeless,
+)
 from rto_service.optimizers.plant_model.memory import Record, ranges
-from rto_service.optimizers.plant_model.prediction import Indices, Prediction, Predictor
 from rto_service.optimizers.plant_model.screening import Anomalies, Screened, Series
-from rto_service.optimizers.plant_model.space import Space
-from rto_service.optimizers.plant_model.user_model import UserModel, design, emulate
+from rto_service.optimizers.plant_model.search import Space
+from rto_service.optimizers.plant_model.user_model import UserModel, design
 from rto_service.problem.definition import REPORTED, Observation, Problem
 
-RESTART_EVERY = 10  # readings; the fit then also starts from the prior, in case it sits in a local optimum
 INTERVALS = 20  # the usual interval between readings is the median of so many of the newest
-MODEL_ODDS = 1.0  # log of the prior odds that the user's model is of any use for a measurement
+# Logarithms of the prior odds that each is of any use:
+MODEL_ODDS, HISTORY_ODDS = 1.0, 2.0
 SAMPLES = 32  # of the measurements, to carry their uncertainty through the formulas
 FIRST = slice(1)
 
-
-class WarmStart(NamedTuple):
-    """What a fit hands to the next, by measurement."""
-
-    thetas: Mapping[str, Vector] = {}
-    anomalies: Mapping[str, Anomalies] = {}
-    emulator_thetas: Mapping[str, Vector] = {}
+# What a fit hands to the next: the anomalies and the hyperparameters of each process that it tried.
+WarmStart = Mapping[tuple[str, ...], tuple[Anomalies, Vector]]
 
 
 def measurement(observation: Observation, name: str) -> float:
@@ -38,7 +40,11 @@ def measurement(observation: Observation, name: str) -> float:
 
 
 class Fit:
-    """The processes, fitted to the readings. It does not depend on the present conditions."""
+    """A process for each measurement. It does not depend on the present conditions.
+
+    The user's model and the past rows are used only while they make the readings more probable: this is
+    Bayesian model selection.
+    """
 
     def __init__(
         self,
@@ -48,7 +54,8 @@ class Fit:
         model: UserModel | None,
         warm: WarmStart,
     ) -> None:
-        self.problem, self.space, self.records, self.model = problem, space, records, model
+        self.problem, self.space, self.model = problem, space, model
+        self.warm = dict(warm)
         self.inputs = np.array([each.inputs for each in records])
         self.ranges = ranges(self.inputs, space.span)
         numbers = np.array([each.number for each in records], dtype=float)
@@ -58,52 +65,64 @@ class Fit:
         self._clock = (numbers[~past], live_time)
         time = np.concatenate([_in_intervals(times[past]) + live_time.min(initial=0.0) - 1, live_time])
 
-        modelled = model.at(self.inputs) if model else {}
-        restart = len(records) < RESTART_EVERY or records[-1].number % RESTART_EVERY == 0
-        self.measurements: dict[str, Screened] = {}
-        for name in problem.measured:
-            y = np.array([measurement(each.observation, name) for each in records])
-            series = Series(
+        zeros, modelled = np.zeros(len(records)), model.at(self.inputs) if model else {}
+        inputs = Inputs(np.column_stack([self.inputs / self.ranges, time]), zeros, 1.0 - past, zeros)
+        series = {
+            name: Series(
                 numbers,
-                self.inputs / self.ranges,
-                time,
-                past,
-                y,
-                modelled.get(name),
-                len(problem.disturbances),
+                inputs._replace(model=modelled.get(name, zeros)),
+                np.array([measurement(each.observation, name) for each in records]),
+                len(space.names),
             )
-            anomalies, theta = warm.anomalies.get(name, Anomalies()), warm.thetas.get(name)
-            found = screening.fit(series, anomalies, theta, restart=restart)
-            if series.model is not None:
-                plain = Screened(series._replace(model=None), found.anomalies, None)
-                found = plain if plain.loss + MODEL_ODDS < found.loss else found
-            self.measurements[name] = found
+            for name in problem.measured
+        }
+        self.measurements = {name: self._fit(each, name) for name, each in series.items()}
+        if past.any() and not past.all():
+            live = {name: self._fit(each.take(~past), name, "live") for name, each in series.items()}
+            history = [self._fit(each.take(past), name, "past") for name, each in series.items()]
+            apart = sum(each.loss for each in (*live.values(), *history))
+            if apart + HISTORY_ODDS < sum(each.loss for each in self.measurements.values()):
+                self.measurements, self.inputs = live, self.inputs[~past]
+
         self._newest_disturbances = self.inputs[-1, len(space.names) :]
-        emulators = self._emulate(self._newest_disturbances, warm.emulator_thetas)
-        self._emulators = {name: each.fitted() for name, each in emulators.items()}
-        self.warm = WarmStart(
-            {name: each.process.theta for name, each in self.measurements.items()},
-            {name: each.anomalies for name, each in self.measurements.items()},
-            {name: each.theta for name, each in self._emulators.items()},
-        )
+        self._emulators = {n: each.fitted() for n, each in self._emulate(self._newest_disturbances).items()}
+        self.warm |= {(name, "emulator"): (Anomalies(), each.theta) for name, each in self._emulators.items()}
+
+    @property
+    def lifetime(self) -> float:
+        """For how many readings one stays of use, to some measurement."""
+        return max((each.process.time_length for each in self.measurements.values()), default=np.inf)
 
     def emulators(self, disturbances: Vector | None) -> dict[str, GaussianProcess]:
         """Of the user's model, good near these disturbances; with None, near the readings."""
         if disturbances is None or np.array_equal(disturbances, self._newest_disturbances):
             return self._emulators
-        return self._emulate(disturbances, self.warm.emulator_thetas)
+        return self._emulate(disturbances)
 
     def time_of(self, numbers: Vector) -> Vector:
         """The time of live readings, kept or not, by their serial numbers."""
         time: Vector = np.interp(numbers, *self._clock)
         return time
 
-    def _emulate(self, disturbances: Vector, thetas: Mapping[str, Vector]) -> dict[str, GaussianProcess]:
-        if self.model is None:
+    def _fit(self, series: Series, *key: str) -> Screened:
+        found = screening.fit(series, *self.warm.get(key, (Anomalies(), None)))
+        self.warm[key] = found.anomalies, found.process.theta
+        if not series.inputs.model.any():
+            return found
+        without = self._fit(series._replace(inputs=series.inputs._replace(model=0 * series.y)), *key, "alone")
+        return without if without.loss + MODEL_ODDS < found.loss else found
+
+    def _emulate(self, disturbances: Vector) -> dict[str, GaussianProcess]:
+        names = [name for name, each in self.measurements.items() if each.series.inputs.model.any()]
+        if self.model is None or not names:
             return {}
         nearby = design(self.space, self.inputs[-1, : len(self.space.names)], disturbances)
-        emulators = emulate(self.model, np.vstack([self.inputs, nearby]), self.ranges, thetas)
-        return {n: each for n, each in emulators.items() if self.measurements[n].series.model is not None}
+        points = np.unique(np.vstack([self.inputs, nearby]), axis=0)
+        inputs, values = timeless(points / self.ranges), self.model.at(points)
+        thetas = {key[0]: theta for key, (_, theta) in self.warm.items() if key[1:] == ("emulator",)}
+        return {
+            n: GaussianProcess(Readings(inputs, values[n], len(self.ranges)), thetas.get(n)) for n in names
+        }
 
 
 class Outcomes(NamedTuple):
@@ -124,19 +143,13 @@ class Belief:
         self.fit, self.problem, self.space, self.conditions = fit, fit.problem, fit.space, conditions
         self._disturbances = np.array([conditions[name] for name in self.problem.disturbances]).T
         self._normal = _normal_samples(len(fit.measurements))
+        self.edges, self.trips = _measured_edges(self.problem)
         if numbers is None:
-            numbers, time, emulators = np.full(1, np.inf), np.ones(1), fit.emulators(self._disturbances)
+            numbers, self._time = np.full(1, np.inf), np.ones(1)
+            self._emulators = fit.emulators(self._disturbances)
         else:
-            time, emulators = fit.time_of(numbers), fit.emulators(None)
-        screened = fit.measurements.values()
-        processes = [each.process for each in screened]
-        whens = [When(time, each.anomalies.jumps_before(numbers), 0 * time) for each in screened]
-        self._predictor = Predictor(processes, whens) if processes else None
-        self._noise_sd = np.array([each.noise_sd for each in processes])
-        self._modelled = [i for i, name in enumerate(fit.measurements) if name in emulators]
-        self._model_factors = np.array([[processes[i].model_factor] for i in self._modelled])
-        timeless = [When(*np.zeros((3, 1)))] * len(emulators)
-        self._emulator = Predictor(list(emulators.values()), timeless) if emulators else None
+            self._time, self._emulators = fit.time_of(numbers), fit.emulators(None)
+        self._jumps = {name: each.anomalies.jumps_before(numbers) for name, each in fit.measurements.items()}
 
     def sample(self, points: Matrix, references: Indices = FIRST) -> Outcomes:
         """Each point is sampled jointly with its reference, another of the points: by default the first.
@@ -150,26 +163,26 @@ class Belief:
 
     def sample_noise(self, x: Vector) -> Outcomes:
         """Samples of one reading at x, with the noise as its only uncertainty."""
-        noise = self._noise_sd[:, None, None] * self._normal[..., :1]
-        return self._outcomes(x[None], self._predict(x[None], FIRST).mean[:, None] + noise)
+        sd = np.array([each.process.noise_sd for each in self.fit.measurements.values()])
+        mean = self._predict(x[None], FIRST)[0]
+        return self._outcomes(x[None], mean[:, None] + sd[:, None, None] * self._normal[..., :1])
 
-    def _predict(self, points: Matrix, references: Indices) -> Prediction:
-        if self._predictor is None:  # the formulas need no measurement
-            return Prediction(*np.empty((3, 0, len(points))))
-        z = np.empty((len(points), len(self.fit.ranges)))
-        z[:, : points.shape[1]] = points
-        if self._disturbances.size:
-            z[:, points.shape[1] :] = self._disturbances
-        z /= self.fit.ranges
-        if self._emulator is None:
-            return self._predictor.predict(z, references)
-        emulated, model = self._emulator.predict(z, references), np.zeros((len(self._normal), len(z)))
-        model[self._modelled] = emulated.mean
-        predicted = self._predictor.predict(z, references, model)
-        # The emulator's own error, times β.
-        predicted.variance[self._modelled] += self._model_factors**2 * emulated.variance
-        predicted.covariance[self._modelled] += self._model_factors**2 * emulated.covariance
-        return predicted
+    def _predict(self, points: Matrix, references: Indices) -> Matrix:
+        """The means, the variances and the covariances, each by measurement and point."""
+        count, variables = points.shape
+        z = np.empty((count, len(self.fit.ranges) + 1))
+        z[:, :variables], z[:, variables:-1], z[:, -1] = points, self._disturbances, self._time
+        z[:, :-1] /= self.fit.ranges
+        predictions = np.empty((3, len(self._jumps), count))
+        for i, (name, screened) in enumerate(self.fit.measurements.items()):
+            model = Prediction(*np.zeros((3, count)))
+            if name in self._emulators:
+                model = self._emulators[name].predict(timeless(z[:, :-1]), references)
+            inputs = Inputs(z, np.zeros(count) + self._jumps[name], np.ones(count), model.mean)
+            predictions[:, i] = screened.process.predict(inputs, references)
+            emulator_error = np.array([model.variance, model.covariance])
+            predictions[1:, i] += screened.process.model_factor**2 * emulator_error
+        return predictions
 
     def _outcomes(self, points: Matrix, samples: Matrix) -> Outcomes:
         problem, shape = self.problem, samples.shape[1:]
@@ -181,6 +194,17 @@ class Belief:
         for row, margin in zip(margins, problem.margins(outputs), strict=True):
             row[:] = margin
         return Outcomes(_worst_for_nan(cost, np.fmax), _worst_for_nan(margins, np.fmin), outputs)
+
+
+def _measured_edges(problem: Problem) -> tuple[list[int], Matrix]:
+    """The edges that need a measurement: their indices, and whether each would trip."""
+    indices, trips = [], []
+    for index, (name, level, _) in enumerate(problem.edges):
+        formula, limit = problem.limit_formulas.get(name), problem.limits[name]
+        if set(problem.measured) & (formula.names if formula else {name}):
+            indices.append(index)
+            trips.append(level in (limit.trip_min, limit.trip_max))
+    return indices, np.reshape(trips, (-1, 1))
 
 
 def _worst_for_nan(samples: Matrix, worst: np.ufunc) -> Matrix:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import search
 from rto_service.optimizers.plant_model.gaussian_process import Matrix
-from rto_service.optimizers.plant_model.space import Region, Space
+from rto_service.optimizers.plant_model.search import Region, Space
 from rto_service.problem.definition import Problem
 from rto_service.problem.variables import Point
 

@@ -66,20 +66,20 @@ def cross_validate(fit: Fit) -> dict[str, Accuracy]:
     found = {}
     for name, screened in fit.measurements.items():
         process, readings = screened.process, screened.process.readings
-        if readings.count < FOLDS:
+        if len(readings.y) < FOLDS:
             continue
-        errors, variances = np.empty((2, readings.count))
-        for block in np.array_split(np.arange(readings.count), FOLDS):
+        errors, variances = np.empty((2, len(readings.y)))
+        for block in np.array_split(np.arange(len(readings.y)), FOLDS):
             covariance = np.linalg.inv(process.precision[np.ix_(block, block)])
             errors[block], variances[block] = covariance @ process.weights[block], covariance.diagonal()
         error = readings.scale * float(np.sqrt(np.mean(errors**2)))
-        spread = readings.scale * float(np.std(readings.y + readings.model))
+        spread = readings.scale * float(np.std(readings.y + readings.inputs.model))
         found[name] = Accuracy(
             error,
             spread,
             1 - (error / spread) ** 2 if spread else 0.0,
             float(np.mean(errors**2 <= 4 * variances)),
-            process.past_noise_sd if readings.when.past.all() else process.noise_sd,
+            process.noise_sd,
             len(screened.anomalies.outliers),
         )
     return found

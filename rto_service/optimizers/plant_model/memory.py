@@ -38,17 +38,23 @@ def ranges(inputs: Matrix, spans: Vector) -> Vector:
     return np.where(known > 0, known, np.where(guess > 0, guess, 1.0))
 
 
-def thinned(records: Sequence[Record], spans: Vector) -> tuple[Record, ...]:
-    """Drops the older of the two most alike readings until the rest fit. A rare condition is so kept."""
+def thinned(records: Sequence[Record], spans: Vector, lifetime: float) -> tuple[Record, ...]:
+    """Drops the older of the two most alike readings until the rest fit. A rare condition is so kept.
+
+    On a plant that drifts, a reading's difference from the others loses its worth within `lifetime` readings.
+    """
     room = capacity(len(records[0].inputs))
     if len(records) <= room:
         return tuple(records)
     inputs = np.array([each.inputs for each in records])
     past = np.array([each.observation.past for each in records])
     numbers = np.array([each.number for each in records])
-    age = np.log(numbers.max() - numbers + room * NEWEST_SHARE)
-    places = np.column_stack([inputs / ranges(inputs, spans), AGE_DISTANCE * age])
-    distance = cdist(places, places, "sqeuclidean")
+    age = numbers.max() - numbers
+    places = np.column_stack(
+        [inputs / ranges(inputs, spans), AGE_DISTANCE * np.log(age + room * NEWEST_SHARE)]
+    )
+    live_age = np.minimum(age, age[~past].max(initial=0))
+    distance = cdist(places, places) * np.exp(-2 * live_age / lifetime)[:, None]
     distance[np.tri(len(records), dtype=bool)] = np.inf  # leaves each row the later records
     distance[np.flatnonzero(~past)[-int(room * NEWEST_SHARE) :]] = np.inf
     kept = np.ones(len(records), dtype=bool)

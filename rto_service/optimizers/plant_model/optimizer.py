@@ -16,7 +16,7 @@ from rto_service.optimizers.plant_model.belief import Fit, WarmStart, measuremen
 from rto_service.optimizers.plant_model.benefit import Benefit, Ledger
 from rto_service.optimizers.plant_model.memory import Record
 from rto_service.optimizers.plant_model.plan import Plan, Snapshot, make_plan
-from rto_service.optimizers.plant_model.space import Space
+from rto_service.optimizers.plant_model.search import Space
 from rto_service.optimizers.plant_model.user_model import ModelFunction, UserModel
 from rto_service.problem.definition import Observation, Problem
 from rto_service.problem.variables import Point
@@ -61,8 +61,9 @@ class PlantModel:
         self._asked: Vector | None = None
         self._plans: dict[tuple[float, ...], Plan] = {}  # for the present snapshot
         self._fit: Fit | None = None
-        # Only `ask` sets this, so that reading the estimate cannot change the moves that follow.
-        self._warm = WarmStart()
+        # Only `ask` sets these, so that reading the estimate cannot change the moves that follow.
+        self._warm: WarmStart = {}
+        self._lifetime = math.inf
         self.plan: Plan | None = None  # the newest one accepted
 
     def ask(self, conditions: Point) -> Proposal:
@@ -71,7 +72,8 @@ class PlantModel:
         if plan is None or unread:
             proposal = Proposal(self._space.point(self._first_setpoints(conditions)))
         else:
-            proposal, self._warm = plan.proposal._replace(x=dict(plan.proposal.x)), plan.belief.fit.warm
+            proposal = plan.proposal._replace(x=dict(plan.proposal.x))
+            self._warm, self._lifetime = plan.belief.fit.warm, plan.belief.fit.lifetime
         self._asked = self._space.vector(proposal.x)
         return proposal
 
@@ -87,7 +89,7 @@ class PlantModel:
         self._live += 1
         self._ledger.add(record)
         self._change(
-            records=memory.thinned([*now.records, record], self._space.span),
+            records=memory.thinned([*now.records, record], self._space.span, self._lifetime),
             failures=now.failures.after_reading(x / self._space.unit),
             start=x if now.start is None else now.start,
             moves=now.moves + 1,
@@ -112,7 +114,9 @@ class PlantModel:
         merged = past + [Record(FIRST_PAST_NUMBER + self._past + i, *each) for i, each in enumerate(added)]
         merged.sort(key=lambda each: each.observation.time)
         self._past += len(added)
-        self._change(records=memory.thinned([*merged, *records[len(past) :]], self._space.span))
+        self._change(
+            records=memory.thinned([*merged, *records[len(past) :]], self._space.span, self._lifetime)
+        )
 
     def withdraw(self, proposal: Proposal) -> None:
         now, x = self._now, self._space.vector(proposal.x) / self._space.unit

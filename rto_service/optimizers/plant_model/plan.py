@@ -1,7 +1,6 @@
 """All the slow work of one move, as a function of a snapshot. It changes nothing, so any thread may do it."""
 
 import contextlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -12,15 +11,12 @@ from rto_service.optimizers.interfaces import Vector
 from rto_service.optimizers.plant_model import benefit, diagnostics
 from rto_service.optimizers.plant_model.belief import Belief, Fit, WarmStart
 from rto_service.optimizers.plant_model.constraints import Failures, KnownConstraints
-from rto_service.optimizers.plant_model.decision import Decision
+from rto_service.optimizers.plant_model.decision import Decision, finite
 from rto_service.optimizers.plant_model.memory import Record
-from rto_service.optimizers.plant_model.space import Space
+from rto_service.optimizers.plant_model.search import Space
 from rto_service.optimizers.plant_model.user_model import ModelFault, UserModel
 from rto_service.problem.definition import Problem
 from rto_service.problem.variables import Point
-
-# The estimate is where the model looks best, so it errs more there than elsewhere: the optimizer's curse.
-SELECTION_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -72,6 +68,16 @@ class Plan:
         centre = self.snapshot.space.vector((self.optimum or self.proposal).x)
         return diagnostics.surface(self.belief, centre, names, count)
 
+    def best_covered(self) -> Optimum | None:
+        """What there is to gain: the best point anywhere in the range that the readings cover."""
+        if self.optimum is None:
+            return None
+        snapshot, belief = self.snapshot, self.belief
+        with np.errstate(all="ignore"):
+            known = snapshot.known_constraints(dict(belief.conditions))
+            decision = Decision(belief, snapshot.start, known, snapshot.generator())
+            return decision.optimum(decision.best_covered(snapshot.space.vector(self.optimum.x)))
+
 
 def make_plan(
     snapshot: Snapshot, conditions: Point, fit: Fit | None, warm: WarmStart, uncounted: Sequence[Record]
@@ -91,14 +97,14 @@ def make_plan(
         known = snapshot.known_constraints(conditions)
         decision = Decision(belief, snapshot.start, known, snapshot.generator())
         estimate = decision.estimate()
-        optimum = _optimum(belief, estimate, decision.estimate_sd(estimate), snapshot.start)
+        optimum = decision.optimum(estimate)
         x = _next_setpoints(snapshot, belief.fit, decision, known, estimate)
         cost = belief.sample(x[None]).cost
         proposal = Proposal(
             space.point(x),
             resting=snapshot.rests_at(x),
-            expected=_finite(problem.sign * cost.mean()),
-            expected_sd=_finite(cost.std()),
+            expected=finite(problem.sign * cost.mean()),
+            expected_sd=finite(cost.std()),
         )
         gains = {} if snapshot.start is None else benefit.gains(belief.fit, uncounted, snapshot.start)
     return Plan(snapshot, belief, proposal, optimum, gains)
@@ -115,23 +121,3 @@ def _next_setpoints(
     if doubted and reach.holds(here) and known.keep(here):
         return here  # a second reading tells an outlier from the truth
     return decision.move(here, reach, snapshot.rested)
-
-
-def _optimum(belief: Belief, x: Vector, x_sd: Vector, start: Vector | None) -> Optimum | None:
-    cost, margins, _ = belief.sample(np.array([x] if start is None else [x, start]))
-    if (value := _finite(belief.problem.sign * cost[:, 0].mean())) is None:
-        return None
-    gain = np.full(1, np.nan) if start is None else (cost[:, 1] - cost[:, 0]) * (x != start).any()
-    return Optimum(
-        belief.space.point(x),
-        value,
-        feasible=bool((margins[..., 0].mean(axis=1) >= 0).all()),
-        value_sd=SELECTION_FACTOR * float(cost[:, 0].std()),
-        x_sd=belief.space.point(x_sd),
-        gain=_finite(gain.mean()),
-        gain_sd=_finite(SELECTION_FACTOR * gain.std()),
-    )
-
-
-def _finite(number: float) -> float | None:
-    return float(number) if math.isfinite(number) else None

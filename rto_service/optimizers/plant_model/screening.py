@@ -11,14 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rto_service.optimizers.interfaces import Vector
-from rto_service.optimizers.plant_model.gaussian_process import (
-    GaussianProcess,
-    Mask,
-    Matrix,
-    Readings,
-    When,
-)
-from rto_service.optimizers.plant_model.prediction import Predictor
+from rto_service.optimizers.plant_model.gaussian_process import GaussianProcess, Inputs, Mask, Readings
 
 SUSPECT = 3.5  # standard deviations
 OUTLIER_LOSS = 6.5  # -log of the prior: 1 reading in 50, of either sign, log-uniform over three decades
@@ -33,24 +26,12 @@ class Series(NamedTuple):
     """One measurement's readings: past rows first, then the live ones in their order."""
 
     numbers: Vector  # each reading's serial number
-    z: Matrix
-    time: Vector
-    past: Mask
+    inputs: Inputs
     y: Vector
-    model: Vector | None  # the user's model at each
-    disturbances: int  # how many of the last columns of z
+    variables: int  # how many of the first columns of z
 
     def take(self, rows: Mask) -> "Series":
-        model = None if self.model is None else self.model[rows]
-        return Series(
-            self.numbers[rows],
-            self.z[rows],
-            self.time[rows],
-            self.past[rows],
-            self.y[rows],
-            model,
-            self.disturbances,
-        )
+        return Series(self.numbers[rows], self.inputs.take(rows), self.y[rows], self.variables)
 
 
 class Anomalies(NamedTuple):
@@ -71,38 +52,33 @@ class Screened:
         self._kept = kept = ~np.isin(series.numbers, list(anomalies.outliers))
         if not kept.any():
             kept[:] = True
-        order = np.where(series.past, -np.inf, series.numbers)
+        order = np.where(series.inputs.live, series.numbers, -np.inf)
         # Jumps with no reading left between them count as one.
         firsts = {float(order[order >= jump][0]) for jump in anomalies.jumps if order[0] < jump <= order[-1]}
         self.anomalies = Anomalies(frozenset(series.numbers[~kept].tolist()), tuple(sorted(firsts)))
-        when = When(series.time, self.anomalies.jumps_before(order), series.past.astype(float))
-        rest = series.take(kept)
-        self._unfitted = GaussianProcess(
-            Readings(rest.z, when.take(kept), rest.y, rest.model, rest.disturbances), theta
-        )
+        inputs = series.inputs._replace(jumps=self.anomalies.jumps_before(order))
+        self._unfitted = GaussianProcess(Readings(inputs.take(kept), series.y[kept], series.variables), theta)
         self.process = self._unfitted.fitted()
 
         self.loss = self.process.loss + JUMP_LOSS * len(firsts)
         self._outlier_scores: Vector = np.empty(0)
         if not kept.all():
-            out = series.take(~kept)
-            predictor = Predictor([self.process], [when.take(~kept)])
-            predicted = predictor.predict(out.z, slice(None), None if out.model is None else out.model[None])
-            error, variance = out.y - predicted.mean[0], predicted.variance[0] + self.process.noise_sd**2
+            mean, variance, _ = self.process.predict(inputs.take(~kept), slice(None))
+            error, variance = series.y[~kept] - mean, variance + self.process.noise_sd**2
             self._outlier_scores = np.abs(error) / np.sqrt(variance)
             self.loss += float((np.log(np.hypot(error, np.sqrt(variance))) + OUTLIER_LOSS).sum())
 
     @property
     def doubts_newest(self) -> bool:
         """Whether the newest reading, and not the one before it, is taken as an outlier."""
-        return self._kept[-2:].tolist() == [True, False] and not self.series.past[-1]
+        return self._kept[-2:].tolist() == [True, False] and bool(self.series.inputs.live[-1])
 
     def alternatives(self, *, before_fit: bool) -> Iterator[Anomalies]:
         """The other explanations that are worth a fit. Fitting to an anomaly can hide it from the tests."""
         if len(self.series.y) < FEWEST:
             return
         outliers, jumps = self.anomalies
-        numbers, live = self.series.numbers, ~self.series.past
+        numbers, live = self.series.numbers, self.series.inputs.live > 0
         recent = numbers[live][-RECENT:].tolist()
         single, shift = _test_statistics(self._unfitted if before_fit else self.process)
         kept = numbers[self._kept]
@@ -129,8 +105,8 @@ class Screened:
         return run
 
 
-def fit(series: Series, anomalies: Anomalies, theta: Vector | None, *, restart: bool = False) -> Screened:
-    """Goes on from an earlier fit, if `theta` is given. `restart` also tries the prior, a second start."""
+def fit(series: Series, anomalies: Anomalies, theta: Vector | None) -> Screened:
+    """Goes on from an earlier fit, if `theta` is given."""
     series = series.take(~_exact_repeats(series))
     best = Screened(series, anomalies, theta)
     tried = {best.anomalies}
@@ -145,16 +121,15 @@ def fit(series: Series, anomalies: Anomalies, theta: Vector | None, *, restart: 
         if (winner := min([best, *rivals], key=lambda each: each.loss)) is best:
             break
         best = winner
-    if restart and theta is not None:
-        return min(best, Screened(series, best.anomalies, None), key=lambda each: each.loss)
     return best
 
 
 def _exact_repeats(series: Series) -> Mask:
     """The readings inside a run of equal ones. They add nothing, and their likelihood has no bound."""
-    places = series.y[np.unique(series.z.round(2), axis=0, return_index=True)[1]]
+    z = series.inputs.z[:, :-1]
+    places = series.y[np.unique(z.round(2), axis=0, return_index=True)[1]]
     tolerance = EQUAL * np.median(np.abs(places - np.median(places)))
-    same = (np.abs(np.diff(series.y)) <= tolerance) & (np.abs(np.diff(series.z, axis=0)).max(axis=1) < 0.01)
+    same = (np.abs(np.diff(series.y)) <= tolerance) & (np.abs(np.diff(z, axis=0)).max(axis=1) < 0.01)
     inside: Mask = np.append(False, same) & np.append(same, False)
     return inside
 
@@ -164,7 +139,7 @@ def _test_statistics(process: GaussianProcess) -> tuple[Vector, Vector]:
 
     For a pattern h, z = hᵀ K⁻¹ y / √(hᵀ K⁻¹ h). The scale is then estimated without that pattern.
     """
-    weights, precision, count = process.weights, process.precision, process.readings.count
+    weights, precision, count = process.weights, process.precision, len(process.weights)
     from_the_end = precision[::-1, ::-1].cumsum(axis=0).cumsum(axis=1).diagonal()
     single = weights**2 / precision.diagonal()
     shift = (weights[::-1].cumsum() ** 2 / np.maximum(from_the_end, math.ulp(1.0)))[::-1]

@@ -1,4 +1,4 @@
-"""The user's approximate model of the plant: checked, cached, and emulated, since it may be slow."""
+"""The user's approximate model of the plant: checked and cached, since it may be wrong or slow."""
 
 import functools
 import math
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rto_service.optimizers.interfaces import Vector
-from rto_service.optimizers.plant_model.gaussian_process import GaussianProcess, Matrix, Readings, When
-from rto_service.optimizers.plant_model.space import Space
+from rto_service.optimizers.plant_model.gaussian_process import Matrix
+from rto_service.optimizers.plant_model.search import Space
 
 ModelFunction = Callable[[dict[str, float]], Mapping[str, Any]]
 
@@ -65,18 +65,6 @@ def design(space: Space, centre: Vector, disturbances: Vector) -> Matrix:
     offsets = np.vstack([np.zeros(count), np.eye(count), -np.eye(count), scatter])
     points = space.on_grid(centre + offsets * space.radius, space.bounds)
     return np.hstack([points, np.tile(disturbances, (len(points), 1))])
-
-
-def emulate(
-    model: UserModel, points: Matrix, ranges: Vector, thetas: Mapping[str, Vector]
-) -> dict[str, GaussianProcess]:
-    """A process through the model's values, for each measurement that it gives. Not yet fitted."""
-    points = np.unique(points, axis=0)
-    when = When(*np.zeros((3, len(points))))
-    return {
-        name: GaussianProcess(Readings(points / ranges, when, values), thetas.get(name))
-        for name, values in model.at(points).items()
-    }
 
 
 def _number(value: Any) -> float:

@@ -16,6 +16,17 @@ from rto_service.problem.variables import Point
 # They are NaN where the plant answers with an error.
 Plant = Callable[[Point, float], Point]
 SEARCH_STARTS = 6
+DRIFT = 0.1  # of each range: how far a plant on the unit box shifts at a drift of 1
+
+
+def on_unit_box(function: Callable[[Vector], Point], names: str) -> Plant:
+    """Drift shifts the variables, up and down by turns."""
+    signs = (-1.0) ** np.arange(len(names))
+    return lambda x, drift: function(np.array([x[name] for name in names]) - DRIFT * drift * signs)
+
+
+def unit_variables(names: str, *start: float) -> dict[str, tuple[float, float, float]]:
+    return {name: (0.0, 1.0, value) for name, value in zip(names, start, strict=True)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

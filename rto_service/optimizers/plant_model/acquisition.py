@@ -1,0 +1,161 @@
+"""How good a point looks: acquisition functions, with the limits as chance constraints."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtr, stdtrit
+
+from rto_service.optimizers.interfaces import Vector
+from rto_service.optimizers.plant_model.belief import Belief, Outcomes
+from rto_service.optimizers.plant_model.constraints import KnownConstraints
+from rto_service.optimizers.plant_model.gaussian_process import Matrix
+from rto_service.optimizers.plant_model.search import LEAST_RADIUS, Merit
+
+# The numbers are from `rto-sim bench moves`. In standard deviations of the prediction:
+OPTIMISM = 1.1  # on the cost, for a probe
+PESSIMISM = 1.0  # on the cost and the limits, for the estimate
+CAUTION = 2.5  # on the limits, for a move; on the gain, for an estimate away from the start
+# In standard deviations of the noise:
+TOLERANCE = 0.3  # of CAUTION's back-off is waived, since no reading could show so small an excess
+TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
+
+BACK_OFF_WEIGHT = 0.35  # a probe along a limit must stand back from it, which costs only until it is known
+HORIZON = 25  # readings over which a probe must pay for itself
+
+
+class Comparison(NamedTuple):
+    """Points against the reference. The last axis is the point; the margins are first by measured edge."""
+
+    change: Vector  # of the cost
+    change_sd: Vector
+    lagrangian: Vector  # the change, less the margins gained on the active limits at their multipliers
+    upside: Vector  # its standard deviation; less where a kink puts the spread on the bad side
+    margin: Matrix
+    margin_sd: Matrix
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """Each function gives a `Merit` for `search.minimize`."""
+
+    belief: Belief
+    known: KnownConstraints
+    reference: Vector
+    read: Matrix  # the distinct setpoints that were read
+    scatter: Matrix  # offsets, over which the spread near a point is taken
+    noise: Outcomes  # of one reading
+    # By measured edge:
+    clearance: Matrix
+    tolerance: Matrix
+    scale: Matrix
+    multipliers: Vector
+    restoring: bool = False  # the cost is the worst of the margins, as in a phase I method
+
+    @classmethod
+    def of(cls, belief: Belief, known: KnownConstraints, rng: np.random.Generator) -> Self:
+        """The reference is the newest reading."""
+        space = belief.space
+        read = space.on_grid(belief.fit.inputs[:, : len(space.names)], space.bounds)
+        scatter = LEAST_RADIUS * space.span * rng.uniform(-1, 1, (30, len(space.names)))
+        noise = belief.sample_noise(read[-1])
+        noise_sd = np.nan_to_num(noise.margins[belief.edges].std(axis=1))
+        nearby = belief.sample(read[-1] + scatter).margins[belief.edges]
+        spreads = np.sqrt(((nearby - nearby.mean(axis=(1, 2), keepdims=True)) ** 2).mean(axis=1))
+        return cls(
+            belief,
+            known,
+            read[-1],
+            np.unique(read, axis=0),
+            scatter,
+            noise,
+            clearance=TRIP_CLEARANCE * belief.trips * noise_sd,
+            tolerance=TOLERANCE * noise_sd,
+            scale=np.array([_median(each) or 1.0 for each in spreads])[:, None],
+            multipliers=np.zeros(len(noise_sd)),
+        )
+
+    def pessimistic(self, points: Matrix) -> Merit:
+        c = self.compare(points)
+        return self._merit(points, c.change + PESSIMISM * c.change_sd, c.margin - PESSIMISM * c.margin_sd)
+
+    def expected(self, points: Matrix) -> Merit:
+        c = self.compare(points)
+        return self._merit(points, c.change, self._safe_margin(c))
+
+    def optimistic(self, points: Matrix) -> Merit:
+        """The lower confidence bound. Through the Lagrangian, it also explores along an active limit."""
+        c = self.compare(points)
+        mean = c.lagrangian + BACK_OFF_WEIGHT * (c.change - c.lagrangian)
+        return self._merit(points, mean - OPTIMISM * c.upside, self._safe_margin(c))
+
+    def informative(self, points: Matrix) -> Merit:
+        c = self.compare(points)
+        return self._merit(points, -c.upside, self._safe_margin(c))
+
+    def knowledge_gradient(self, probe: Vector, best: Vector) -> float:
+        """What one reading at the probe is expected to gain in each later one, less its share of the cost."""
+        c = self.compare(np.array([probe, best]))
+        gap, sd = max(c.lagrangian[0] - c.lagrangian[1], 0.0), c.upside[0]
+        shift = sd * sd / math.hypot(sd, self.noise_sd()) if sd > 0 else 0.0  # of the mean, by that reading
+        z = max(-gap / shift, -40.0) if shift > 0 else -40.0
+        gain = shift * (math.exp(-z * z / 2) / math.sqrt(2 * math.pi) + z * ndtr(z))
+        return float(gain - (c.change[0] - c.change[1]) / HORIZON)
+
+    def noise_sd(self) -> float:
+        """Of the Lagrangian, in one reading."""
+        return float(np.nan_to_num(self._samples(self.noise)[1].std()))
+
+    def spread(self) -> float:
+        """How much the cost changes near the reference."""
+        c = self.compare(self.reference + self.scatter)
+        return _median(np.hypot(c.change, c.change_sd))
+
+    def with_multipliers_at(self, x: Vector) -> Self:
+        """From the Karush-Kuhn-Tucker condition: ∇cost = Σ λ ∇margin over the active constraints."""
+        space, axes = self.belief.space, np.eye(len(x))
+        points = np.vstack([x, x + 0.01 * space.radius * axes])
+        c = self.compare(points)
+        margins = np.vstack([c.margin / self.scale, self.known.margins(points)])
+        slopes = margins[:, 1:] - margins[:, :1]
+        _, hard, soft = self.expected(x[None])
+        near = 5 * np.linalg.norm(slopes, axis=1, keepdims=True)  # the margin at 5% of a radius
+        active = np.vstack([soft, hard]) <= near
+        normals = np.vstack([slopes * active, axes[x <= space.bounds.low], -axes[x >= space.bounds.high]])
+        gradient = np.nan_to_num(c.change[1:] - c.change[0])
+        size = float(np.abs(gradient).max()) or 1.0
+        found = nnls(np.nan_to_num(normals.T), gradient / size, maxiter=1000)[0][: len(soft)]
+        return replace(self, multipliers=found * size / self.scale[:, 0])
+
+    def compare(self, points: Matrix) -> Comparison:
+        cost, lagrangian, margins = self._samples(self.belief.sample(np.vstack([self.reference, points])))
+        change, lagrangian = (each[:, 1:] - np.nan_to_num(each[:, :1]) for each in (cost, lagrangian))
+        mean, margins = lagrangian.mean(axis=0), margins[..., 1:]
+        upside = np.minimum(lagrangian.std(axis=0), mean - lagrangian.min(axis=0))
+        return Comparison(
+            change.mean(axis=0), change.std(axis=0), mean, upside, margins.mean(axis=1), margins.std(axis=1)
+        )
+
+    def _samples(self, outcomes: Outcomes) -> tuple[Matrix, Matrix, Matrix]:
+        """Of the cost, the Lagrangian and the measured margins."""
+        margins = outcomes.margins[self.belief.edges] - self.clearance[:, None]
+        cost = -(margins / self.scale[:, None]).min(axis=0) if self.restoring else outcomes.cost
+        return cost, cost - np.einsum("e,esp->sp", self.multipliers, margins), margins
+
+    def _safe_margin(self, c: Comparison) -> Matrix:
+        """A standard deviation from few points is itself uncertain, so the quantile is Student's t."""
+        caution = stdtrit(len(self.read) + 1, ndtr(CAUTION))
+        safe: Matrix = c.margin - np.maximum(PESSIMISM * c.margin_sd, caution * c.margin_sd - self.tolerance)
+        return safe
+
+    def _merit(self, points: Matrix, value: Vector, margins: Matrix) -> Merit:
+        return Merit(
+            value, self.known.margins(points), margins[:0] if self.restoring else margins / self.scale
+        )
+
+
+def _median(values: Vector) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0
