@@ -102,3 +102,26 @@ def test_a_known_limit_that_a_condition_moves_far_is_kept_at_once():
     drive(optimizer, lambda x: bowl(x, 0.9), 4, {"cap": 1.0})
     assert optimizer.ask({"cap": 0.1})["a"] <= 0.1
     assert 0.099 < optimizer.estimate({"cap": 0.1}).x["a"] <= 0.1
+
+
+def test_with_a_known_cost_it_explores_along_a_measured_limit():
+    optimizer = PlantOptimizer(box(a=0.7, b=0.7), "a + 3 * b", limits={"made": {"min": 0.2}}, seed=1)
+    drive(optimizer, lambda x: {"made": x["a"] * x["b"]}, 30, noise=0.001)
+    best = optimizer.estimate().x
+    assert best["a"] + 3 * best["b"] == pytest.approx(2 * math.sqrt(0.6), rel=0.02)
+
+
+def test_live_readings_reject_a_history_in_which_a_variable_seemed_to_do_nothing():
+    optimizer, rng = on_bowl(), np.random.default_rng(0)
+    optimizer.learn([{"a": a, "b": b, "y": (a - 0.3) ** 2 + 0.09} for a, b in rng.uniform(0.2, 0.7, (40, 2))])
+    drive(optimizer, bowl, 16, noise=1e-4)
+    assert near(optimizer.estimate().x, a=0.3, b=0.6)
+    assert len(optimizer.plant_model.plan.belief.fit.inputs) == 16
+
+
+@pytest.mark.parametrize("excess", [lambda a: max(0.5 - a, 0), lambda a: a < 0.5], ids=["clipped", "flag"])
+def test_a_measurement_that_sits_exactly_at_its_limit_keeps_it(excess):
+    optimizer = on_bowl(variables=box(a=0.8, b=0.3), limits={"excess": {"max": 0}})
+    drive(optimizer, lambda x: bowl(x) | {"excess": float(excess(x["a"]))}, 16)
+    assert near(optimizer.estimate().x, 0.08, a=0.55, b=0.6)
+    assert optimizer.estimate().feasible

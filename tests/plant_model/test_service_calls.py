@@ -1,6 +1,7 @@
 """What a loop needs: work that it can hand to a thread, a restart, and figures for people."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -124,3 +125,14 @@ def test_a_plant_outside_its_bounds_does_not_rest():
     model = PlantModel(Problem(variables={"a": {"low": 0.0, "high": 1.0}}, objective="a"))
     model.tell(Observation({"a": -0.5}, {}, {}, 0.0))
     assert model.ask({})[:3] == ({"a": 0.0}, None, False)
+
+
+@pytest.mark.parametrize(("lifetime", "kept"), [(math.inf, True), (100, False)], ids=["still", "drifting"])
+def test_an_old_reading_far_from_the_rest_is_kept_unless_the_plant_drifts(lifetime, kept):
+    rng = np.random.default_rng(0)
+    records = [
+        memory.Record(1000 + k, rng.uniform(0.4, 0.6, 2), reading(START, k))
+        for k in range(memory.capacity(2))
+    ]
+    old = memory.Record(0, np.array([0.9, 0.9]), reading(START, -1000))
+    assert (memory.thinned([old, *records], np.ones(2), lifetime)[0] is old) == kept

@@ -21,7 +21,7 @@ from rto_service.optimizers.plant_model.memory import Record, ranges
 from rto_service.optimizers.plant_model.screening import Anomalies, Screened, Series
 from rto_service.optimizers.plant_model.search import Space
 from rto_service.optimizers.plant_model.user_model import UserModel, design
-from rto_service.problem.definition import REPORTED, Observation, Problem
+from rto_service.problem.definition import REPORTED, Edge, Observation, Problem
 
 INTERVALS = 20  # the usual interval between readings is the median of so many of the newest
 # Logarithms of the prior odds that each is of any use:
@@ -144,6 +144,7 @@ class Belief:
         self._disturbances = np.array([conditions[name] for name in self.problem.disturbances]).T
         self._normal = _normal_samples(len(fit.measurements))
         self.edges, self.trips = _measured_edges(self.problem)
+        self._allowances = [_allowance(fit, edge) for edge in self.problem.edges]
         if numbers is None:
             numbers, self._time = np.full(1, np.inf), np.ones(1)
             self._emulators = fit.emulators(self._disturbances)
@@ -191,8 +192,8 @@ class Belief:
         objective, outputs = problem.predict(inputs, measured)
         cost, margins = np.empty(shape), np.empty((len(problem.edges), *shape))
         cost[:] = problem.sign * objective
-        for row, margin in zip(margins, problem.margins(outputs), strict=True):
-            row[:] = margin
+        for row, margin, allowance in zip(margins, problem.margins(outputs), self._allowances, strict=True):
+            row[:] = margin + allowance
         return Outcomes(_worst_for_nan(cost, np.fmax), _worst_for_nan(margins, np.fmin), outputs)
 
 
@@ -205,6 +206,18 @@ def _measured_edges(problem: Problem) -> tuple[list[int], Matrix]:
             indices.append(index)
             trips.append(level in (limit.trip_min, limit.trip_max))
     return indices, np.reshape(trips, (-1, 1))
+
+
+def _allowance(fit: Fit, edge: Edge) -> float:
+    """A flag, or a measurement that is clipped or rounded, can sit exactly at its limit, with no room for a
+    back-off. The limit is then taken to lie halfway to the next value that was read: a continuity correction.
+    """
+    if edge.name not in fit.measurements or edge.name in fit.problem.formulas:
+        return 0.0
+    series = fit.measurements[edge.name].series
+    distances = np.abs((series.y - edge.level) / edge.scale)
+    places = np.unique(series.inputs.z[distances == 0, : series.variables], axis=0)
+    return float(distances[distances > 0].min(initial=2.0)) / 2 if len(places) > 1 else 0.0
 
 
 def _worst_for_nan(samples: Matrix, worst: np.ufunc) -> Matrix:

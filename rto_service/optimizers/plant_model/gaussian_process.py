@@ -1,11 +1,11 @@
 """The Gaussian process of one measurement.
 
-    k = s² (1 + M(r)) + (M(κ r) + level²) C + β² m m' + noise² I
+    k = s² (1 + M(r)) + (M(κ r) + level²) C + m m' + noise² I
     C = drift² M(Δt / τ) + jump² (the jumps before both) + past² (1 if both are live readings)
 
 M is the Matérn 5/2 kernel. r is the distance over the variables, the disturbances and time, each in its own
 length scale. The second term is a change of the plant, in shape and level; C says which readings share it.
-m is the user's model, if there is one. It is also the prior mean, and β is how far its scale is in doubt.
+m is the user's model, if there is one. It is also the prior mean, so it enters with a factor of 1 ± 1.
 """
 
 import math
@@ -44,7 +44,6 @@ PRIOR_WIDTHS = 5.0  # no hyperparameter goes further from its median than so man
 
 ROUGHNESS = 4.0  # κ. When an optimum moves, the slope there changes more than the level does.
 DRIFT_TIME = 100.0  # τ
-MODEL_SD = 0.7  # β
 MODEL_EXCESS = 10.0  # a model that varies more than so many times the readings is scaled down
 JITTER = 1e-11  # of the diagonal, to keep the covariance positive definite in floating point
 MAX_ITERATIONS = 20
@@ -165,7 +164,7 @@ class GaussianProcess:
     def model_factor(self) -> float:
         """By how much the posterior mean follows the user's model."""
         readings = self.readings
-        factor = 1 + MODEL_SD**2 * float(readings.inputs.model @ self.weights)
+        factor = 1 + float(readings.inputs.model @ self.weights)
         return factor * readings.scale / readings.model_scale
 
     @cached_property
@@ -184,7 +183,7 @@ class GaussianProcess:
         k: Matrix = (
             self._squares[SIGNAL] * (1 + _matern(r))
             + (_matern(ROUGHNESS * r) + self._squares[LEVEL]) * sum(self._changes(a, b))
-            + MODEL_SD**2 * a.model * b.model
+            + a.model * b.model
         )
         return k
 

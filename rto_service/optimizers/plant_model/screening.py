@@ -17,7 +17,7 @@ SUSPECT = 3.5  # standard deviations
 OUTLIER_LOSS = 6.5  # -log of the prior: 1 reading in 50, of either sign, log-uniform over three decades
 JUMP_LOSS = 5.5  # -log of the prior: 1 reading in 250
 RECENT = 8  # readings for which a verdict stays open
-FEWEST = 7  # readings, before any of them can be called a surprise
+FEWEST = 10  # readings, before any of them can be called a surprise
 EQUAL = 1e-4  # of the usual difference between places
 MAX_ROUNDS = 8
 
