@@ -51,6 +51,8 @@ class Ramp:
             return None
         if reached is None:
             return f"perhaps short of {self.place}, since it does not answer"
+        if move.x != goal and _steps(reached, move.x, variables) < NEARER:
+            return f"short of {self.place}, since a limit on the variables is in the way"
         return f"short of {self.place}, since it does not follow"
 
 

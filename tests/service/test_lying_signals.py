@@ -25,10 +25,11 @@ def limited(bench, keys, says, more=""):
     return it
 
 
-def test_null_ends_a_values_validity_and_an_absent_key_does_not(bench):
-    it = limited(bench, 'path = "v", valid_for = 3600', lambda _: {"v": 50} if _.now % 10 < 1 else None)
+@pytest.mark.parametrize(("path", "null"), [("v", None), ("to_number(v)", None), ("to_number(v)", "ERR")])
+def test_null_ends_a_values_validity_and_an_absent_key_does_not(bench, path, null):
+    it = limited(bench, f'path = "{path}", valid_for = 3600', lambda _: {"v": 50} if _.now % 10 < 1 else None)
     assert len(it.lie(10, hot={"other": 1})) > 3
-    it.lie(0.3, hot={"v": None})
+    it.lie(0.3, hot={"v": null})
     assert it.lie(3, hot={"other": 1}) == []
     assert it.state == "holding"
     assert "hot on hot has no good value: the value is null" in it.reason

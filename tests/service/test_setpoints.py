@@ -51,6 +51,9 @@ def test_a_start_past_such_a_limit_is_measured_and_then_left(bench):
     totals = [each["x"]["p"] + each["x"]["q"] for each in it.readings]
     assert totals[0] == max(totals) == 80
     assert max(totals[4:]) <= 50
+    it.command("go-to-start")
+    it.run(20)
+    assert "short of the start, since a limit on the variables is in the way" in it.reason
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import Any
 
 import jmespath
 from jmespath.exceptions import JMESPathError
+from jmespath.functions import Functions, signature
 from jmespath.parser import ParsedResult
 
 from rto_service.config.loop import LoopConfig
@@ -73,6 +74,18 @@ class _Null(dict[str, Any]):
 NULL = _Null()
 
 
+class _KeepingNulls(Functions):
+    """JMESPath's own to_number makes a null, or a text like "ERR", look like a missing key."""
+
+    @signature({"types": []})
+    def _func_to_number(self, value: Any) -> Any:
+        number = super()._func_to_number(value)  # type: ignore[misc]
+        return NULL if number is None and value is not None else number
+
+
+KEEPING_NULLS = jmespath.Options(custom_functions=_KeepingNulls())
+
+
 class Payload:
     """One message, parsed at most once however many tags share its topic."""
 
@@ -105,9 +118,9 @@ class Payload:
             found = jmespath.search(path, self.parsed)
         except (JMESPathError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
             raise NoReadingError(f"`{path}` fails on this message: {str(error)[:200]}") from None
-        if (found is None or isinstance(found, list)) and b"null" in self.raw:
+        if (found is None or isinstance(found, list)) and (b"null" in self.raw or "to_number" in path):
             with contextlib.suppress(JMESPathError, ArithmeticError, TypeError, ValueError, RecursionError):
-                marked = jmespath.search(path, self._with_nulls)
+                marked = jmespath.search(path, self._with_nulls, KEEPING_NULLS)
                 if marked is NULL or (isinstance(marked, list) and any(each is NULL for each in marked)):
                     return marked
         return found
