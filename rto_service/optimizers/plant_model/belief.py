@@ -12,6 +12,7 @@ from rto_service.optimizers.plant_model.gaussian_process import (
     GaussianProcess,
     Indices,
     Inputs,
+    Mask,
     Matrix,
     Prediction,
     Readings,
@@ -58,24 +59,8 @@ class Fit:
         self.warm = dict(warm)
         self.inputs = np.array([each.inputs for each in records])
         self.ranges = ranges(self.inputs, space.span)
-        numbers = np.array([each.number for each in records], dtype=float)
         past = np.array([each.observation.past for each in records])
-        times = np.array([each.observation.time for each in records])
-        live_time = _in_intervals(times[~past])
-        self._clock = (numbers[~past], live_time)
-        time = np.concatenate([_in_intervals(times[past]) + live_time.min(initial=0.0) - 1, live_time])
-
-        zeros, modelled = np.zeros(len(records)), model.at(self.inputs) if model else {}
-        inputs = Inputs(np.column_stack([self.inputs / self.ranges, time]), zeros, 1.0 - past, zeros)
-        series = {
-            name: Series(
-                numbers,
-                inputs._replace(model=modelled.get(name, zeros)),
-                np.array([measurement(each.observation, name) for each in records]),
-                len(space.names),
-            )
-            for name in problem.measured
-        }
+        series = self._series(records, past)
         self.measurements = {name: self._fit(each, name) for name, each in series.items()}
         if past.any() and not past.all():
             live = {name: self._fit(each.take(~past), name, "live") for name, each in series.items()}
@@ -103,6 +88,25 @@ class Fit:
         """The time of live readings, kept or not, by their serial numbers."""
         time: Vector = np.interp(numbers, *self._clock)
         return time
+
+    def _series(self, records: Sequence[Record], past: Mask) -> dict[str, Series]:
+        """Past rows count as having ended one interval before the first live reading."""
+        numbers = np.array([each.number for each in records], dtype=float)
+        times = np.array([each.observation.time for each in records])
+        live_time = _in_intervals(times[~past])
+        self._clock = (numbers[~past], live_time)
+        time = np.concatenate([_in_intervals(times[past]) + live_time.min(initial=0.0) - 1, live_time])
+        z, zeros = np.column_stack([self.inputs / self.ranges, time]), np.zeros(len(records))
+        modelled = self.model.at(self.inputs) if self.model else {}
+        return {
+            name: Series(
+                numbers,
+                Inputs(z, jumps=zeros, live=(~past).astype(float), model=modelled.get(name, zeros)),
+                np.array([measurement(each.observation, name) for each in records]),
+                len(self.space.names),
+            )
+            for name in self.problem.measured
+        }
 
     def _fit(self, series: Series, *key: str) -> Screened:
         found = screening.fit(series, *self.warm.get(key, (Anomalies(), None)))
