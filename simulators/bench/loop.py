@@ -61,9 +61,8 @@ def run(request: Request) -> Report:
             for name in track(picked, "loop", console=Console(stderr=True), transient=True):
                 await MEASUREMENTS[name](ready, findings)
 
-    signal.signal(
-        signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT)
-    )  # so that Mosquitto is stopped
+    # So that Mosquitto is stopped.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     asyncio.run(measure())
     return Report(
         "Loop: the service under load",

@@ -31,7 +31,7 @@ SAMPLES = 32  # of the measurements, to carry their uncertainty through the form
 FIRST = slice(1)
 
 # What a fit hands to the next: the anomalies and the hyperparameters of each process that it tried.
-WarmStart = Mapping[tuple[str, ...], tuple[Anomalies, Vector]]
+WarmStart = Mapping[tuple[str, str], tuple[Anomalies, Vector]]
 
 
 def measurement(observation: Observation, name: str) -> float:
@@ -61,12 +61,15 @@ class Fit:
         self.ranges = ranges(self.inputs, space.span)
         past = np.array([each.observation.past for each in records])
         series = self._series(records, past)
-        self.measurements = {name: self._fit(each, name) for name, each in series.items()}
+        self.measurements = self._fit(series, "all")
+        if model:
+            plain = {name: each.without_model() for name, each in series.items()}
+            if _loss(alone := self._fit(plain, "no model")) + MODEL_ODDS < _loss(self.measurements):
+                self.measurements, series = alone, plain
         if past.any() and not past.all():
-            live = {name: self._fit(each.take(~past), name, "live") for name, each in series.items()}
-            history = [self._fit(each.take(past), name, "past") for name, each in series.items()]
-            apart = sum(each.loss for each in (*live.values(), *history))
-            if apart + HISTORY_ODDS < sum(each.loss for each in self.measurements.values()):
+            live = self._fit({name: each.take(~past) for name, each in series.items()}, "live")
+            history = self._fit({name: each.take(past) for name, each in series.items()}, "past")
+            if _loss(live) + _loss(history) + HISTORY_ODDS < _loss(self.measurements):
                 self.measurements, self.inputs = live, self.inputs[~past]
 
         self._newest_disturbances = self.inputs[-1, len(space.names) :]
@@ -108,13 +111,12 @@ class Fit:
             for name in self.problem.measured
         }
 
-    def _fit(self, series: Series, *key: str) -> Screened:
-        found = screening.fit(series, *self.warm.get(key, (Anomalies(), None)))
-        self.warm[key] = found.anomalies, found.process.theta
-        if not series.inputs.model.any():
-            return found
-        without = self._fit(series._replace(inputs=series.inputs._replace(model=0 * series.y)), *key, "alone")
-        return without if without.loss + MODEL_ODDS < found.loss else found
+    def _fit(self, series: Mapping[str, Series], which: str) -> dict[str, Screened]:
+        found = {}
+        for name, each in series.items():
+            found[name] = screening.fit(each, *self.warm.get((name, which), (Anomalies(), None)))
+            self.warm[name, which] = found[name].anomalies, found[name].process.theta
+        return found
 
     def _emulate(self, disturbances: Vector) -> dict[str, GaussianProcess]:
         names = [name for name, each in self.measurements.items() if each.series.inputs.model.any()]
@@ -123,10 +125,14 @@ class Fit:
         nearby = design(self.space, self.inputs[-1, : len(self.space.names)], disturbances)
         points = np.unique(np.vstack([self.inputs, nearby]), axis=0)
         inputs, values = timeless(points / self.ranges), self.model.at(points)
-        thetas = {key[0]: theta for key, (_, theta) in self.warm.items() if key[1:] == ("emulator",)}
+        thetas = {name: theta for (name, which), (_, theta) in self.warm.items() if which == "emulator"}
         return {
             n: GaussianProcess(Readings(inputs, values[n], len(self.ranges)), thetas.get(n)) for n in names
         }
+
+
+def _loss(measurements: Mapping[str, Screened]) -> float:
+    return sum(each.loss for each in measurements.values())
 
 
 class Outcomes(NamedTuple):

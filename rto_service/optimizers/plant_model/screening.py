@@ -33,6 +33,9 @@ class Series(NamedTuple):
     def take(self, rows: Mask) -> "Series":
         return Series(self.numbers[rows], self.inputs.take(rows), self.y[rows], self.variables)
 
+    def without_model(self) -> "Series":
+        return self._replace(inputs=self.inputs._replace(model=np.zeros(len(self.y))))
+
 
 class Anomalies(NamedTuple):
     """Serial numbers: of the outliers, and of the first reading after each jump."""
