@@ -19,8 +19,8 @@ from rto_service.optimizers.plant_model.constraints import KnownConstraints
 from rto_service.optimizers.plant_model.gaussian_process import Mask, Matrix
 from rto_service.optimizers.plant_model.search import LEAST_RADIUS, Merit, Region
 
-MOVE_COST = 0.75  # what a change of setpoints is taken to cost, in standard deviations of the noise
-LEAST_GAIN = 0.003  # of the cost's spread around the incumbent; no move is made for less
+MOVE_COST = 1.25  # what a change of setpoints is taken to cost, in standard deviations of the noise
+LEAST_GAIN = 0.004  # of the cost's spread around the incumbent; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
 # The estimate is where the model looks best, so it errs more there than elsewhere: the optimizer's curse.
 SELECTION_FACTOR = 1.3
