@@ -98,7 +98,7 @@ def test_what_operators_do_under_an_advisory_loop_is_no_benefit_even_after_a_cra
     bench = start(MODEL + "advisory = true")
     for setpoint in (80.0, 70.0, 65.0):
         bench.plant["T"] = setpoint
-        bench.run(3)
+        bench.run(6)
     advice, summary = bench.latest("estimate"), summary_of(bench)
     assert "benefit" not in advice and "service_time" not in bench.latest("status")
     assert [figure.label for figure in summary.account] == ["Gain if followed"]
