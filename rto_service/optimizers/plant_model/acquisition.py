@@ -39,7 +39,7 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Acquisition:
-    """Each function gives a `Merit` for `search.minimize`."""
+    """Points are judged against `reference`. A method that gives a `Merit` is for `search.minimize`."""
 
     belief: Belief
     known: KnownConstraints

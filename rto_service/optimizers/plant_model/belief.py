@@ -14,7 +14,6 @@ from rto_service.optimizers.plant_model.gaussian_process import (
     Inputs,
     Mask,
     Matrix,
-    Prediction,
     Readings,
     timeless,
 )
@@ -184,15 +183,15 @@ class Belief:
         z = np.empty((count, len(self.fit.ranges) + 1))
         z[:, :variables], z[:, variables:-1], z[:, -1] = points, self._disturbances, self._time
         z[:, :-1] /= self.fit.ranges
-        predictions = np.empty((3, len(self._jumps), count))
+        predictions, zeros = np.empty((3, len(self._jumps), count)), np.zeros(count)
         for i, (name, screened) in enumerate(self.fit.measurements.items()):
-            model = Prediction(*np.zeros((3, count)))
-            if name in self._emulators:
-                model = self._emulators[name].predict(timeless(z[:, :-1]), references)
-            inputs = Inputs(z, np.zeros(count) + self._jumps[name], np.ones(count), model.mean)
+            emulator = self._emulators.get(name)
+            model = emulator.predict(timeless(z[:, :-1]), references) if emulator else None
+            inputs = Inputs(z, zeros + self._jumps[name], zeros + 1, model.mean if model else zeros)
             predictions[:, i] = screened.process.predict(inputs, references)
-            emulator_error = np.array([model.variance, model.covariance])
-            predictions[1:, i] += screened.process.model_factor**2 * emulator_error
+            if model:
+                emulator_error = np.array([model.variance, model.covariance])
+                predictions[1:, i] += screened.process.model_factor**2 * emulator_error
         return predictions
 
     def _outcomes(self, points: Matrix, samples: Matrix) -> Outcomes:
@@ -219,8 +218,9 @@ def _measured_edges(problem: Problem) -> tuple[list[int], Matrix]:
 
 
 def _allowance(fit: Fit, edge: Edge) -> float:
-    """A flag, or a measurement that is clipped or rounded, can sit exactly at its limit, with no room for a
-    back-off. The limit is then taken to lie halfway to the next value that was read: a continuity correction.
+    """A continuity correction: the limit is taken to lie halfway to the next value that was read.
+
+    A flag, or a clipped or rounded measurement, can sit exactly at its limit, with no room for a back-off.
     """
     if edge.name not in fit.measurements or edge.name in fit.problem.formulas:
         return 0.0
