@@ -13,9 +13,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def last_lines(log):
+    """Of a process that a failed test started. A timeout alone does not say that it had ended, or why."""
+    return "\n".join(log.read_text(errors="replace").splitlines()[-12:])
+
+
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
+def pytest_runtest_makereport(item):
     report = yield
+    if report.failed and (folder := getattr(item, "funcargs", {}).get("tmp_path")):
+        report.sections += [(log.name, last_lines(log)) for log in sorted(folder.glob("*.log"))]
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"no test may skip in CI: {report.longrepr}"
     return report

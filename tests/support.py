@@ -14,7 +14,7 @@ from pathlib import Path
 import paho.mqtt.client as paho
 import pytest
 
-from rto_service.children import free_port
+from tests.ports import free_port
 
 ROOT = Path(__file__).parent.parent
 MODULES = {"rto": "rto_service", "rto-sim": "simulators"}

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, free_port, listening, require, run, wait_for
+from tests.ports import free_port
+from tests.support import ROOT, listening, require, run, wait_for
 
 DEPLOY = ROOT / "deploy"
 _PATHS = re.compile(r"(?<![\w./-])/(etc/rto|run/secrets|mosquitto/config|var/lib/rto|tmp)\b")

@@ -25,7 +25,8 @@ from playwright.sync_api import sync_playwright
 from rto_service.monitor.plots import live_plots, to_json
 from tests.monitor import histories
 from tests.monitor.messages import NOW, estimate, info, sample, send, status, tracking_board, truth
-from tests.support import Broker, Process, free_port, require, run
+from tests.ports import free_port
+from tests.support import Broker, Process, require, run
 
 WARM_UP = 65  # seconds, in which the recent plots fill
 COUNT_FRAMES = """() => {

@@ -7,7 +7,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.monitor import histories
 from tests.monitor.messages import HOSTILE, NOW, estimate, info, sample, status
-from tests.support import free_port, require, run
+from tests.ports import free_port
+from tests.support import require, run
 
 TOKEN = "a-token-for-the-tests"
 READINGS_ARE_PAINTED = """() => {

@@ -11,7 +11,7 @@ from rto_service.config.broker import Broker
 from rto_service.errors import UsageError
 from rto_service.monitor.dashboard import find_token, serve_dashboard
 from tests.monitor.messages import tracking_board
-from tests.support import free_port
+from tests.ports import free_port
 
 TOKEN = "a-token-for-the-tests"
 JSON = {"content-type": "application/json"}

@@ -13,8 +13,9 @@ from rto_service.cli.app import app
 from rto_service.errors import UsageError
 from rto_service.monitor.terminal import ChangeLog, screen, sparkline
 from tests.monitor.messages import NOW, estimate, info, send, status, tracking_board, truth
+from tests.ports import free_port
 from tests.service.relay import Relay
-from tests.support import command_line, environment, free_port
+from tests.support import command_line, environment
 
 
 def frame(board, name=None, width=80, height=24):

@@ -17,7 +17,8 @@ from rto_service.journal import sync
 from rto_service.journal.format import HistoryError, loops_in, path_of, read_only_uri, separate_files
 from rto_service.journal.reader import read_history
 from rto_service.journal.writer import Journal
-from tests.support import free_port, run, wait_for
+from tests.ports import free_port
+from tests.support import run, wait_for
 
 NOBODY = 65534
 

@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 
 from rto_service.cli import system
-from tests.support import ROOT, command_line, environment, free_port, require, run, wait_for
+from tests.ports import free_port
+from tests.support import ROOT, command_line, environment, require, run, wait_for
 
 LIKE_WINDOWS = {
     "PYTHONPATH": os.pathsep.join([str(Path(__file__).with_name("like_windows")), str(ROOT)]),

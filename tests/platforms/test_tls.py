@@ -6,7 +6,8 @@ import pytest
 
 from rto_service.config.broker import BrokerConfig
 from rto_service.mqtt import BrokerError, connect
-from tests.support import free_port, listening, require, run, wait_for
+from tests.ports import free_port
+from tests.support import listening, require, run, wait_for
 
 KEY = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
 

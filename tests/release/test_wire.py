@@ -17,8 +17,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.ports import free_port
 from tests.release.plants import TAGS_LOOP, Dryer, answer_queries
-from tests.support import Broker, Probe, Process, free_port, run, wait_for
+from tests.support import Broker, Probe, Process, run, wait_for
 
 HISTORIES = {"p": "history-query.sql", "old": "history-tags.sql"}
 CONFIG = """

@@ -9,7 +9,8 @@ from typer.main import get_command
 from typer.testing import CliRunner
 
 from rto_service.cli.app import app
-from tests.support import free_port, run, wait_for
+from tests.ports import free_port
+from tests.support import run, wait_for
 
 
 @pytest.mark.parametrize("command", ["", *get_command(app).commands])

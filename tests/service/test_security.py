@@ -8,7 +8,8 @@ import trustme
 
 from rto_service.config.broker import BrokerConfig, find_broker
 from rto_service.mqtt import BrokerError, connect, session
-from tests.support import free_port, listening, require, wait_for
+from tests.ports import free_port
+from tests.support import listening, require, wait_for
 
 SECRET = "correct-horse-42"
 

@@ -5,7 +5,7 @@ import pytest
 from rto_service.config.broker import find_broker
 from rto_service.mqtt import BrokerError, Will, connect
 from rto_service.mqtt.session import backoff
-from tests.support import free_port
+from tests.ports import free_port
 
 
 async def test_a_handler_gets_only_its_own_topics_and_retained_ones_are_in_after_a_sync(broker):

@@ -10,9 +10,10 @@ from datetime import datetime
 
 import pytest
 
+from tests.ports import free_port
 from tests.service.conftest import STEPPED
 from tests.service.rig import largest_step
-from tests.support import ROOT, free_port, run, wait_for
+from tests.support import ROOT, run, wait_for
 
 
 def test_the_readmes_plant_is_tracked(broker, listen, spawn, tmp_path):

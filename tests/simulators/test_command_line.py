@@ -9,7 +9,7 @@ import structlog
 from simulators.cli import main
 from simulators.problems import FUNCTIONS
 from simulators.processes import PROCESSES, SCENARIOS
-from tests.support import free_port
+from tests.ports import free_port
 
 
 @pytest.fixture
