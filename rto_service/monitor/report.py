@@ -19,6 +19,7 @@ from rto_service.monitor.statistics import LimitStatistics, MoveStatistics, Time
 from rto_service.problem.variables import Limit
 from rto_service.protocol import EstimateMessage, LoopInfo, Uncertainty, utc
 
+MODULES = ("element.js", "figures.js", "chart.js", "plots.js")  # each after those that it imports
 DRAW = """
 const { plots, end } = JSON.parse(document.getElementById("data").textContent);
 new Plots(document.getElementById("plots"), { report: true }).show(plots, end, false);
@@ -108,7 +109,13 @@ def _render(loop: str, history: History) -> str:
         _limits(limits, totals) if limits else "",
         element("div", _states(timeline), failures, _commands(timeline), _changes(timeline), class_="tables"),
     )
-    return page(f"{loop} · rto report", body, {"plots": plots, "end": timeline.end}, asset("plots.js") + DRAW)
+    return page(f"{loop} · rto report", body, {"plots": plots, "end": timeline.end}, _plots_script())
+
+
+def _plots_script() -> str:
+    """The modules as one, since the page may load no file."""
+    lines = (line for name in MODULES for line in asset(name).splitlines() if not line.startswith("import "))
+    return "\n".join(lines) + DRAW
 
 
 def _when(time: float) -> str:

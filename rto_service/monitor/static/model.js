@@ -1,5 +1,5 @@
 // What the model believes, as layers under the map: the objective, the limits, and a veil where it is unsure.
-import { element } from "./plots.js";
+import { element } from "./element.js";
 
 const CONTOURS = 12;
 const UNSURE = 2; // a standard deviation of this many contour intervals hides the contours

@@ -1,5 +1,5 @@
 // The two views: every loop as a card, and one loop in full. Both show a LoopSummary (summary.py).
-import { element } from "./plots.js";
+import { element } from "./element.js";
 
 // Text reaches the page only through `element` and these, as text nodes: never as markup.
 export const byId = (id) => document.getElementById(id);
