@@ -23,6 +23,7 @@ NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)  # stru
 
 class Client(aiomqtt.Client):
     deliver: Callable[[MQTTMessage], None]
+    _is_backed_up = False  # the socket would not take all that waits to be sent
 
     @property
     def lost(self) -> asyncio.Future[None]:
@@ -41,6 +42,7 @@ class Client(aiomqtt.Client):
 
     def publish_and_confirm(self, topic: str, payload: bytes) -> asyncio.Future[bool]:
         answer = self._loop.create_future()
+        self._client.on_publish = self._on_publish
         self._answers[self._client.publish(topic, payload, qos=1).mid] = answer
         return answer
 
@@ -101,7 +103,8 @@ class Client(aiomqtt.Client):
         paho = self._client
         sock: Any = paho.socket()
         paho.on_socket_close = self._on_socket_close
-        paho.on_socket_unregister_write = self._on_socket_unregister_write
+        paho.on_socket_unregister_write = self._all_written
+        paho.on_publish = None  # while it is set, paho builds a property table for each message that it sends
         paho.on_socket_register_write = self._write_soon
         self._loop.add_reader(sock.fileno(), self._read)
         self._misc_task = self._loop.create_task(self._misc_loop())
@@ -131,7 +134,14 @@ class Client(aiomqtt.Client):
         except Exception as error:
             self._fail(error)
         if paho.want_write() and (sock := paho.socket()) is not None:
+            self._is_backed_up = True
             self._loop.add_writer(sock.fileno(), self._write)
+
+    def _all_written(self, client: Any, userdata: Any, sock: Any) -> None:
+        """Paho calls this after every message, and to remove a writer that is not there is slow."""
+        if self._is_backed_up:
+            self._is_backed_up = False
+            self._loop.remove_writer(sock.fileno())
 
     def _fail(self, error: Exception) -> None:
         if not self._disconnected.done():
