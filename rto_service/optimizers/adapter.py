@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from rto_service.optimizers.catalog import make_optimizer
-from rto_service.problem.allowed import nearest_allowed
+from rto_service.problem.allowed import nearest_allowed, violation
 from rto_service.problem.definition import Observation, Problem
 from rto_service.problem.variables import Point
 
@@ -92,7 +92,9 @@ class VectorAdapter:
     def tell(self, observation: Observation, proposal: Proposal | None = None) -> None:
         x, time = self._listed(observation.x), observation.time
         cost = self._problem.sign * (math.nan if observation.value is None else observation.value)
-        margins = self._problem.margins(observation.outputs)
+        # Every proposal is projected onto an equality, and no reading could show a margin from it.
+        edges = zip(self._problem.edges, self._problem.margins(observation.outputs), strict=True)
+        margins = [margin for edge, margin in edges if edge.name not in self._problem.equalities]
         if proposal is None:
             self._optimizer.observe(x, cost, time=time, margins=margins or None)
         else:
@@ -118,10 +120,13 @@ class VectorAdapter:
         x |= {
             name: each.nearest(x[name]) for name, each in self._problem.variables.items() if each.resolution
         }
-        if self._problem.known_limits:
+        problem, feasible = self._problem, bool(found.feasible)
+        if problem.known_limits:
             x = self._allowed(x, conditions, None)
+            feasible |= len(problem.known_limits) == len(problem.limits)
+            feasible &= not violation(problem, x, conditions)
         x_sd = None if found.x_sd is None else self._named(found.x_sd.tolist())
-        return Optimum(x, value, bool(found.feasible), found.value_sd, x_sd)
+        return Optimum(x, value, feasible, found.value_sd, x_sd)
 
     def memory(self) -> list[Observation]:
         return [self._told[key] for key in self._remembered()]

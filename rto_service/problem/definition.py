@@ -11,6 +11,7 @@ from rto_service.problem.formula import Formula
 from rto_service.problem.variables import Goal, Limit, Point, Variable
 
 REPORTED = ""  # the name of the objective among the measurements, where no formula gives it
+ROUNDING = 1e-8  # of its level: the room that an equality on the variables needs in floating point
 
 
 class MissingOutputError(ValueError):
@@ -99,15 +100,23 @@ class Problem(BaseModel):
         return [name for name, each in formulas if each.names <= known and each.names & self.variables.keys()]
 
     @cached_property
+    def equalities(self) -> dict[str, float]:
+        """The known limits whose `min` is their `max`, each with that level."""
+        limits = ((name, self.limits[name]) for name in self.known_limits)
+        return {name: limit.min for name, limit in limits if limit.min is not None and limit.min == limit.max}
+
+    @cached_property
     def edges(self) -> list[Edge]:
         """A hard limit counts where no softer one stands before it."""
         edges = []
         for name, limit in self.limits.items():
             floors = [level for level in (limit.min, limit.trip_min) if level is not None]
             ceilings = [level for level in (limit.max, limit.trip_max) if level is not None]
+            room = ROUNDING if name in self.equalities else 0.0
             for levels, pick, sign in ((floors, max, -1), (ceilings, min, 1)):
                 if levels:
-                    edges.append(Edge(name, pick(levels), sign * max(abs(pick(levels)) or 1.0, 1e-20)))
+                    scale = sign * max(abs(pick(levels)) or 1.0, 1e-20)
+                    edges.append(Edge(name, pick(levels) + room * scale, scale))
         return edges
 
     def inside(self, x: Point) -> Point:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rto_service import PlantOptimizer, make_optimizer
+from rto_service.problem.formula import Formula
 from tests.plant_model.plants import bowl, box, changes, drive, near, on_bowl
 
 
@@ -58,6 +59,55 @@ def test_known_limits_grids_and_fixed_variables_hold_exactly():
     asked = [*drive(optimizer, bowl, 16), optimizer.estimate().x]
     assert all(x["a"] + x["b"] <= 0.7 and x["a"] == round(20 * x["a"]) / 20 and x["c"] == 3 for x in asked)
     assert near(asked[-1], a=0.2, b=0.5)
+
+
+@pytest.mark.parametrize("formula", ["a + b", "total"], ids=["known", "measured"])
+def test_it_leaves_a_start_that_lies_on_a_limit(formula):
+    optimizer = on_bowl(variables=box(a=0.4, b=0.4), limits={formula: {"max": 0.8}})
+    asked = drive(optimizer, lambda x: bowl(x) | {"total": x["a"] + x["b"]}, 16)
+    assert near(asked[-1], a=0.25, b=0.55)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_a_coarse_grid_it_leaves_a_start_that_is_one_step_from_a_limit(seed):
+    variables = {name: each | {"resolution": 0.1} for name, each in box(0.2, a=0.9, b=0.1).items()}
+    optimizer = on_bowl(variables=variables, limits={"total": {"max": 1.1}}, seed=seed)
+    drive(optimizer, lambda x: bowl(x) | {"total": x["a"] + x["b"]}, 14, noise=0.002, seed=seed)
+    assert near(optimizer.estimate().x, a=0.3, b=0.6)
+
+
+@pytest.mark.parametrize("formula", ["b + load", "level + load"], ids=["known", "measured"])
+def test_when_the_limit_that_it_came_along_tightens_it_stays_by_the_optimum(formula):
+    def plant(x):
+        return bowl(x) | {"level": x["b"]}
+
+    optimizer = on_bowl(variables=box(a=0.95, b=0.25), limits={formula: {"max": 0.3}}, parameters=["load"])
+    drive(optimizer, plant, 16, {"load": 0})
+    assert near(optimizer.estimate({"load": 0.04}).x, a=0.3, b=0.26)
+    assert all(near(x, 0.05, a=0.3, b=0.26) for x in drive(optimizer, plant, 4, {"load": 0.04}))
+
+
+@pytest.mark.parametrize("algorithm", ["plant-model", "dhciac-predict"])
+@pytest.mark.parametrize(
+    ("formula", "level", "best"),
+    [("a + b", 0.7, {"a": 0.2, "b": 0.5}), ("a * a + b * b", 0.37, {"a": 0.272, "b": 0.544})],
+)
+def test_it_moves_along_an_equality_though_the_readbacks_are_a_little_off(algorithm, formula, level, best):
+    limits = {formula: {"min": level, "max": level}}
+    optimizer = on_bowl(variables=box(a=0.6, b=0.1), limits=limits, algorithm=algorithm)
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        x = optimizer.ask()
+        assert Formula(formula, ["a", "b"]).evaluate(x) == pytest.approx(level, rel=2e-8)
+        optimizer.tell({name: value + 1e-4 * rng.normal() for name, value in x.items()} | bowl(x))
+    assert near(optimizer.estimate().x, **best)
+    assert optimizer.estimate().feasible
+
+
+def test_two_equalities_leave_a_line_to_search():
+    limits = {"a + b + c": {"min": 1, "max": 1}, "a - 2 * b": {"min": 0.1, "max": 0.1}}
+    optimizer = on_bowl(variables=box(a=0.5, b=0.2, c=0.3), limits=limits)
+    assert near(drive(optimizer, lambda x: {"y": (x["b"] - 0.05) ** 2}, 12)[-1], a=0.2, b=0.05, c=0.75)
 
 
 def test_an_outlier_is_measured_again_and_then_ignored():

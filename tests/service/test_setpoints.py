@@ -45,6 +45,15 @@ def test_a_limit_on_the_variables_alone_is_kept_by_every_write_and_by_the_estima
     assert largest_step(it.writes) <= 5
 
 
+@pytest.mark.parametrize("algorithm", ["plant-model", "dhciac-track"])
+def test_an_equality_on_the_variables_is_kept_while_the_loop_moves(bench, algorithm):
+    it = pair(bench, f'algorithm = "{algorithm}"\nlimits.total = {{ formula = "p + q", min = 80, max = 80 }}')
+    it.run(8 if algorithm == "plant-model" else 20)
+    estimate = it.latest("estimate")
+    assert all(each["x"]["p"] + each["x"]["q"] == pytest.approx(80) for each in [*it.readings, estimate])
+    assert (estimate["x"]["p"], estimate["feasible"]) == (pytest.approx(55, abs=3), True)
+
+
 def test_a_start_past_such_a_limit_is_measured_and_then_left(bench):
     it = pair(bench, 'limits.total = { formula = "p + q", max = 50 }')
     it.run(20)

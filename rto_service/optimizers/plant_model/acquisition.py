@@ -24,6 +24,7 @@ TRIP_CLEARANCE = 4.0  # from a hard limit, which one noisy reading would trip
 
 BACK_OFF_WEIGHT = 0.35  # a probe along a limit must stand back from it, which costs only until it is known
 HORIZON = 25  # readings over which a probe must pay for itself
+PENALTY = 2.0  # of the cost's spread, for breaking a limit by its own spread
 
 
 class Comparison(NamedTuple):
@@ -50,6 +51,7 @@ class Acquisition:
     # By measured edge:
     clearance: Matrix
     tolerance: Matrix
+    grid_sd: Matrix  # what one step of a grid adds to the standard deviation
     scale: Matrix
     multipliers: Vector
     restoring: bool = False  # the cost is the worst of the margins, as in a phase I method
@@ -73,6 +75,7 @@ class Acquisition:
             noise,
             clearance=TRIP_CLEARANCE * belief.trips * noise_sd,
             tolerance=TOLERANCE * noise_sd,
+            grid_sd=_grid_sd(belief, read[-1]) * (1 - belief.trips),
             scale=np.array([_median(each) or 1.0 for each in spreads])[:, None],
             multipliers=np.zeros(len(noise_sd)),
         )
@@ -94,6 +97,14 @@ class Acquisition:
     def informative(self, points: Matrix) -> Merit:
         c = self.compare(points)
         return self._merit(points, -c.upside, self._safe_margin(c))
+
+    def penalized(self, points: Matrix) -> Vector:
+        """The pessimistic cost with an exact penalty, as in sequential quadratic programming."""
+        value, hard, soft = self.pessimistic(points)
+        hard_scale = self.known.margins(self.reference + self.scatter).std(axis=1, keepdims=True)
+        broken = np.maximum(-np.vstack([hard / np.where(hard_scale > 0, hard_scale, 1), soft]), 0)
+        penalized: Vector = value + PENALTY * self.spread() * broken.sum(axis=0)
+        return np.nan_to_num(penalized, nan=np.inf)
 
     def knowledge_gradient(self, probe: Vector, best: Vector) -> float:
         """What one reading at the probe is expected to gain in each later one, less its share of the cost."""
@@ -145,15 +156,27 @@ class Acquisition:
         return cost, cost - np.einsum("e,esp->sp", self.multipliers, margins), margins
 
     def _safe_margin(self, c: Comparison) -> Matrix:
-        """A standard deviation from few points is itself uncertain, so the quantile is Student's t."""
+        """A standard deviation from few points is itself uncertain, so the quantile is Student's t.
+
+        No move is smaller than a step of the grid, so that step's risk is accepted, except at a hard limit.
+        """
         caution = stdtrit(len(self.read) + 1, ndtr(CAUTION))
-        safe: Matrix = c.margin - np.maximum(PESSIMISM * c.margin_sd, caution * c.margin_sd - self.tolerance)
+        sd = np.maximum(c.margin_sd - self.grid_sd, 0)
+        safe: Matrix = c.margin - np.maximum(PESSIMISM * sd, caution * sd - self.tolerance)
         return safe
 
     def _merit(self, points: Matrix, value: Vector, margins: Matrix) -> Merit:
         return Merit(
             value, self.known.margins(points), margins[:0] if self.restoring else margins / self.scale
         )
+
+
+def _grid_sd(belief: Belief, x: Vector) -> Matrix:
+    steps = np.diag(belief.space.resolution)[belief.space.resolution > 0]
+    points = np.vstack([x, x + steps, x - steps]).clip(*belief.space.bounds)
+    sd = np.nan_to_num(belief.sample(points).margins[belief.edges].std(axis=1))
+    added: Matrix = sd.max(axis=1, keepdims=True) - sd[:, :1]
+    return added
 
 
 def _median(values: Vector) -> float:

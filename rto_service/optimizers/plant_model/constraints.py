@@ -18,6 +18,8 @@ PERSISTENT = 3  # failures at one place. So many in a row may also be the link's
 BACKOFF = 3.0  # each further failure in a place keeps it closed this many times as long
 LONGEST_CLOSED = 500.0  # moves
 SAME_PLACE = 1e-3  # of a range
+PROJECTION_STEPS = 5
+SMALL_STEP = 1e-5  # of a region's width, for slopes
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,33 @@ class KnownConstraints(NamedTuple):
     def keep(self, x: Vector) -> bool:
         return bool((self.margins(x[None]) >= 0).all())
 
+    def project(self, points: Matrix, region: Region) -> Matrix:
+        """Onto the equalities, which no random point keeps, by Gauss-Newton steps within the region."""
+        if not self.problem.equalities:
+            return points
+        width = region.high - region.low
+        for _ in range(PROJECTION_STEPS):
+            errors = self._equality_errors(points)
+            changes = [self._equality_errors(points + step) - errors for step in np.diag(SMALL_STEP * width)]
+            jacobians = np.stack(changes, axis=2) / SMALL_STEP
+            steps = np.linalg.pinv(jacobians) @ errors[..., None]
+            # A variable that the region would stop is left out, so that the others make up for it.
+            wanted = points - width * steps[..., 0]
+            stopped = (wanted.clip(*region) == points) & (wanted != points)
+            steps = np.linalg.pinv(jacobians * ~stopped[:, None]) @ errors[..., None]
+            points = (points - width * steps[..., 0]).clip(*region)
+        return self.space.on_grid(points, region)
+
+    def _equality_errors(self, points: Matrix) -> Matrix:
+        """By point and equality; 0 where a formula has no value."""
+        problem = self.problem
+        values = self.conditions | dict(zip(problem.variables, points.T, strict=True))
+        errors = [
+            problem.limit_formulas[name].evaluate_arrays(values) - level
+            for name, level in problem.equalities.items()
+        ]
+        return np.nan_to_num(np.transpose(errors), posinf=0.0, neginf=0.0)
+
     def nearest(self, aim: Vector, region: Region, rng: np.random.Generator) -> Vector:
         """The setpoints in the region that keep them and are nearest to `aim`."""
 
@@ -96,4 +125,4 @@ class KnownConstraints(NamedTuple):
             margins = self.margins(points)
             return search.Merit((((points - aim) / self.space.unit) ** 2).sum(axis=1), margins, margins[:0])
 
-        return search.minimize(distance, self.space, region, aim[None], rng)
+        return search.minimize(distance, self.space, region, aim[None], rng, self.project)

@@ -1,6 +1,7 @@
 """From a belief to the estimate and the next move.
 
-Every point is compared with the incumbent, the best point read so far, inside a trust region around it.
+The incumbent is the best point read so far that keeps the limits. Every point is compared with the centre of
+a trust region: the incumbent, or a better point that nearly keeps them.
 The estimate is the best pessimistic point. A probe is the best optimistic point that keeps the limits
 pessimistically. It is made if what it may teach pays for it; if not, the plant rests at the best point.
 """
@@ -20,7 +21,7 @@ from rto_service.optimizers.plant_model.gaussian_process import Mask, Matrix
 from rto_service.optimizers.plant_model.search import LEAST_RADIUS, Merit, Region
 
 MOVE_COST = 1.25  # what a change of setpoints is taken to cost, in standard deviations of the noise
-LEAST_GAIN = 0.004  # of the cost's spread around the incumbent; no move is made for less
+LEAST_GAIN = 0.004  # of the cost's spread around the centre; no move is made for less
 STALE_AFTER = 100  # readings at rest; a change that leaves these readings as they were shows only in a probe
 # The estimate is where the model looks best, so it errs more there than elsewhere: the optimizer's curse.
 SELECTION_FACTOR = 1.3
@@ -32,15 +33,15 @@ class Decision:
     def __init__(
         self, belief: Belief, start: Vector | None, known: KnownConstraints, rng: np.random.Generator
     ) -> None:
-        self._belief, self._start, self._rng = belief, start, rng
+        self._belief, self._start, self._known, self._rng = belief, start, known, rng
         self._space = space = belief.space
         newest = Acquisition.of(belief, known, rng)
         points = np.vstack([newest.reference if start is None else space.nearest(start), newest.read])
-        self._incumbent: Vector = points[newest.pessimistic(points).best()]
-        if not known.keep(self._incumbent):
-            self._incumbent = known.nearest(self._incumbent, space.bounds, rng)
-        self._acquisition = replace(newest, reference=self._incumbent)
-        self._trust_region = space.around(self._incumbent, space.radius)
+        self._incumbent = self._centre = self._allowed(points[newest.pessimistic(points).best()])
+        if belief.problem.edges:
+            self._centre = self._choose_centre(newest, points)
+        self._acquisition = replace(newest, reference=self._centre)
+        self._trust_region = space.around(self._centre, space.radius)
 
     def move(self, here: Vector, reach: Region, rested: int) -> Vector:
         """The next setpoints, in `reach`; `here` itself to rest. `rested` counts the readings there."""
@@ -64,7 +65,7 @@ class Decision:
         # To stay, the limits need hold only on average, so that noise alone causes no move. The longer the
         # plant has rested, the longer a better point is expected to stay better.
         c = acquisition.compare(np.array([here, best]))
-        keeps = acquisition.known.keep(here) and (acquisition.restoring or (c.margin[:, 0] >= 0).all())
+        keeps = self._known.keep(here) and (acquisition.restoring or (c.margin[:, 0] >= 0).all())
         good_enough = c.change[0] - c.change[1] <= least_gain + move_cost / math.sqrt(rested + 1)
         if reach.holds(here) and keeps and good_enough:
             return here
@@ -112,6 +113,19 @@ class Decision:
             gain_sd=finite(SELECTION_FACTOR * gain.std()),
         )
 
+    def _allowed(self, x: Vector) -> Vector:
+        return x if self._known.keep(x) else self._known.nearest(x, self._space.bounds, self._rng)
+
+    def _choose_centre(self, newest: Acquisition, points: Matrix) -> Vector:
+        """When an active limit shifts, all good readings break it a little, and the incumbent is far away."""
+        centre = self._allowed(points[newest.penalized(points).argmin()])
+        radius = self._space.radius
+        if self._space.around(centre, radius / 2).holds(self._incumbent):
+            return self._incumbent
+        found = self._minimize(newest.pessimistic, self._space.around(centre, radius), centre)
+        merit = newest.pessimistic(np.array([self._incumbent, found]))
+        return centre if merit.kept(1) and merit.best() == 1 else self._incumbent
+
     def _probe_region(self, best: Vector, reach: Region) -> Region:
         """Near the best point, since the cost of a probe grows with the square of its distance."""
         space, region = self._space, self._trust_region.within(reach)
@@ -120,7 +134,8 @@ class Decision:
         # All directions look alike, and those with the most room are the likeliest to hold the optimum.
         x, (low, high) = self._incumbent, space.bounds
         upward = x - low <= high - x
-        return Region(np.where(upward, x, low), np.where(upward, high, x)).within(region)
+        roomy = Region(np.where(upward, x, low), np.where(upward, high, x)).within(region)
+        return roomy if self._known.keep(np.where(upward, roomy.high, roomy.low)) else region
 
     def _toward(self, goal: Vector, here: Vector, reach: Region, acquisition: Acquisition) -> Vector:
         """The cheapest safe point on a shortest way to the goal, or else the safe point nearest to it."""
@@ -153,7 +168,7 @@ class Decision:
         points = (x + offsets * space.span).clip(*space.bounds)
         c = replace(self._acquisition, reference=x).compare(points)
         possible = (c.change <= c.change_sd) & (c.margin + c.margin_sd >= 0).all(axis=0)
-        possible &= (self._acquisition.known.margins(points) >= 0).all(axis=0)
+        possible &= (self._known.margins(points) >= 0).all(axis=0)
         possible = np.logical_and.accumulate(possible.reshape(len(distances), -1)).ravel()  # outward from x
         extent = np.abs(points[possible] - x).max(axis=0, initial=0.0)
         between = math.sqrt(distances[1] / distances[0])  # the true extent is short of the next distance
@@ -161,7 +176,9 @@ class Decision:
         return sd
 
     def _minimize(self, score: search.Score, region: Region, *seeds: Vector) -> Vector:
-        return search.minimize(score, self._space, region, np.array([self._incumbent, *seeds]), self._rng)
+        centre = [] if (self._centre == self._incumbent).all() else [self._centre]
+        starts = np.array([self._incumbent, *centre, *seeds])
+        return search.minimize(score, self._space, region, starts, self._rng, self._known.project)
 
 
 def finite(number: float) -> float | None:

@@ -78,8 +78,8 @@ class Screened:
 
     def alternatives(self, *, before_fit: bool) -> Iterator[Anomalies]:
         """The other explanations that are worth a fit. Fitting to an anomaly can hide it from the tests."""
-        if len(self.series.y) < FEWEST:
-            return
+        if len(self.series.y) < FEWEST or np.isin(self.series.y, (0, 1)).all():
+            return  # the tests assume normal errors, and to them every change of a flag is a surprise
         outliers, jumps = self.anomalies
         numbers, live = self.series.numbers, self.series.inputs.live > 0
         recent = numbers[live][-RECENT:].tolist()

@@ -112,9 +112,16 @@ def candidates(space: Space, region: Region, seeds: Matrix, rng: np.random.Gener
     return space.on_grid(np.vstack([seeds, anywhere, nearby]), region)
 
 
-def minimize(score: Score, space: Space, region: Region, seeds: Matrix, rng: np.random.Generator) -> Vector:
+def minimize(
+    score: Score,
+    space: Space,
+    region: Region,
+    seeds: Matrix,
+    rng: np.random.Generator,
+    project: Callable[[Matrix, Region], Matrix],
+) -> Vector:
     """The best setpoints in the region; if none keep the constraints, those that break them least."""
-    points = candidates(space, region, seeds, rng)
+    points = project(candidates(space, region, seeds, rng), region)
     merit = score(points)
     best: Vector = points[merit.best()]
     finite = merit.value[np.isfinite(merit.value)]
@@ -126,8 +133,16 @@ def minimize(score: Score, space: Space, region: Region, seeds: Matrix, rng: np.
     if space.resolution.any():
         shifts = rng.uniform(-1, 1, (CANDIDATES // 2, len(best)))
         points = np.vstack([points, polished + space.resolution * shifts])
-    points = np.vstack([best, space.on_grid(points, region)])
+    points = np.vstack([best, project(space.on_grid(points, region), region)])
     return np.array(points[score(points).best()])
+
+
+def _clearance(rows: Matrix) -> Vector:
+    """For each linearized constraint. Two that face each other may leave less room: an equality has none."""
+    values, normals = rows[:, 0], rows[:, 1:]
+    room = np.where(normals @ normals.T < -0.999, values[:, None] + values, np.inf)
+    clearance: Vector = (room.min(axis=1, initial=np.inf) / 2).clip(0, CLEARANCE)
+    return clearance
 
 
 def _polish(score: Score, region: Region, start: Vector, scale: float) -> Vector:
@@ -151,9 +166,10 @@ def _polish(score: Score, region: Region, start: Vector, scale: float) -> Vector
     try:
         rows = linearized(tuple(first))[1:]
         slopes = np.maximum(np.linalg.norm(rows[:, 1:], axis=1), 1e-3 * np.abs(rows[:, 0]) + 1e-100)
+        clearance = _clearance(rows / slopes[:, None])
         constraints = {
             "type": "ineq",
-            "fun": lambda u: linearized(tuple(u))[1:, 0] / slopes - CLEARANCE,
+            "fun": lambda u: linearized(tuple(u))[1:, 0] / slopes - clearance,
             "jac": lambda u: linearized(tuple(u))[1:, 1:] / slopes[:, None],
         }
         found = optimize.minimize(  # type: ignore[call-overload]
