@@ -116,7 +116,7 @@ class KnownConstraints(NamedTuple):
             problem.limit_formulas[name].evaluate_arrays(values) - level
             for name, level in problem.equalities.items()
         ]
-        return np.nan_to_num(np.transpose(errors), posinf=0.0, neginf=0.0)
+        return np.where(np.isfinite(errors), errors, 0.0).T
 
     def nearest(self, aim: Vector, region: Region, rng: np.random.Generator) -> Vector:
         """The setpoints in the region that keep them and are nearest to `aim`."""
