@@ -16,6 +16,7 @@ from pydantic import ValidationError
 from rto_service.journal.reader import EventRecord
 from rto_service.monitor.past import StateInterval
 from rto_service.monitor.series import Columns, prefixed
+from rto_service.problem.definition import ROUNDING
 from rto_service.problem.variables import Limit
 from rto_service.protocol import EstimateMessage, LoopInfo, ServiceTime, State
 
@@ -119,11 +120,12 @@ class MoveStatistics:
     ) -> tuple[float, float] | None:
         floor = next((level for level in (limit.min, limit.trip_min) if level is not None), -math.inf)
         ceiling = next((level for level in (limit.max, limit.trip_max) if level is not None), math.inf)
+        room = ROUNDING * (abs(floor) or 1.0) if floor == ceiling else 0.0
         count, past, lowest, highest = self._one(
             "SELECT count(atom), sum(atom < ? OR atom > ?), min(atom), max(atom) "
             "FROM moves, json_each(outputs) "
             "WHERE seq >= ? AND seq < ? AND key = ? AND type IN ('real', 'integer')",
-            *(floor, ceiling, *batch, name),
+            *(floor - room, ceiling + room, *batch, name),
         )
         if not count:
             return None

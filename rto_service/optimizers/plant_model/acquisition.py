@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -51,7 +52,6 @@ class Acquisition:
     # By measured edge:
     clearance: Matrix
     tolerance: Matrix
-    grid_sd: Matrix  # what one step of a grid adds to the standard deviation
     scale: Matrix
     multipliers: Vector
     restoring: bool = False  # the cost is the worst of the margins, as in a phase I method
@@ -75,7 +75,6 @@ class Acquisition:
             noise,
             clearance=TRIP_CLEARANCE * belief.trips * noise_sd,
             tolerance=TOLERANCE * noise_sd,
-            grid_sd=_grid_sd(belief, read[-1]) * (1 - belief.trips),
             scale=np.array([_median(each) or 1.0 for each in spreads])[:, None],
             multipliers=np.zeros(len(noise_sd)),
         )
@@ -86,17 +85,17 @@ class Acquisition:
 
     def expected(self, points: Matrix) -> Merit:
         c = self.compare(points)
-        return self._merit(points, c.change, self._safe_margin(c))
+        return self._merit(points, c.change, self._safe_margin(points, c))
 
     def optimistic(self, points: Matrix) -> Merit:
         """The lower confidence bound. Through the Lagrangian, it also explores along an active limit."""
         c = self.compare(points)
         mean = c.lagrangian + BACK_OFF_WEIGHT * (c.change - c.lagrangian)
-        return self._merit(points, mean - OPTIMISM * c.upside, self._safe_margin(c))
+        return self._merit(points, mean - OPTIMISM * c.upside, self._safe_margin(points, c))
 
     def informative(self, points: Matrix) -> Merit:
         c = self.compare(points)
-        return self._merit(points, -c.upside, self._safe_margin(c))
+        return self._merit(points, -c.upside, self._safe_margin(points, c))
 
     def penalized(self, points: Matrix) -> Vector:
         """The pessimistic cost with an exact penalty, as in sequential quadratic programming."""
@@ -155,28 +154,33 @@ class Acquisition:
         cost = -(margins / self.scale[:, None]).min(axis=0) if self.restoring else outcomes.cost
         return cost, cost - np.einsum("e,esp->sp", self.multipliers, margins), margins
 
-    def _safe_margin(self, c: Comparison) -> Matrix:
+    def _safe_margin(self, points: Matrix, c: Comparison) -> Matrix:
         """A standard deviation from few points is itself uncertain, so the quantile is Student's t.
 
         No move is smaller than a step of the grid, so that step's risk is accepted, except at a hard limit.
         """
         caution = stdtrit(len(self.read) + 1, ndtr(CAUTION))
-        sd = np.maximum(c.margin_sd - self.grid_sd, 0)
+        stepped = (points != self.reference).T
+        sd = np.maximum(c.margin_sd - (self._grid_step_sd[..., None] * stepped).max(axis=1), 0)
         safe: Matrix = c.margin - np.maximum(PESSIMISM * sd, caution * sd - self.tolerance)
         return safe
+
+    @cached_property
+    def _grid_step_sd(self) -> Matrix:
+        """By measured edge and variable, what one step of its grid adds to the standard deviation."""
+        belief, x, steps = self.belief, self.reference, np.diag(self.belief.space.resolution)
+        if not steps.any():
+            return np.zeros((len(belief.edges), len(x)))
+        points = np.vstack([x, x + steps, x - steps]).clip(*belief.space.bounds)
+        sd = np.nan_to_num(belief.sample(points).margins[belief.edges].std(axis=1))
+        up, down = np.hsplit(sd[:, 1:] - sd[:, :1], 2)
+        added: Matrix = np.maximum(up, down).clip(min=0) * (1 - belief.trips)
+        return added
 
     def _merit(self, points: Matrix, value: Vector, margins: Matrix) -> Merit:
         return Merit(
             value, self.known.margins(points), margins[:0] if self.restoring else margins / self.scale
         )
-
-
-def _grid_sd(belief: Belief, x: Vector) -> Matrix:
-    steps = np.diag(belief.space.resolution)[belief.space.resolution > 0]
-    points = np.vstack([x, x + steps, x - steps]).clip(*belief.space.bounds)
-    sd = np.nan_to_num(belief.sample(points).margins[belief.edges].std(axis=1))
-    added: Matrix = sd.max(axis=1, keepdims=True) - sd[:, :1]
-    return added
 
 
 def _median(values: Vector) -> float:
