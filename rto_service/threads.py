@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 T = TypeVar("T")
+NAME = "job"
 
 
 def in_a_thread(job: Callable[[], T]) -> Future[T]:
@@ -18,5 +19,9 @@ def in_a_thread(job: Callable[[], T]) -> Future[T]:
             except BaseException as error:
                 result.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=work, name=NAME, daemon=True).start()
     return result
+
+
+def running_jobs() -> set[threading.Thread]:
+    return {thread for thread in threading.enumerate() if thread.name == NAME}

@@ -1,6 +1,7 @@
 """What the `rto` and `rto-sim` commands share. It imports nothing heavy."""
 
 import asyncio
+import contextlib
 import math
 import os
 import signal
@@ -15,6 +16,7 @@ import typer
 from rto_service.children import EXIT_WITH_PARENT
 from rto_service.cli.system import exit_with_parent, new_event_loop, prepare_output, stop_signals
 from rto_service.errors import RunError, UsageError
+from rto_service.threads import running_jobs
 
 T = TypeVar("T")
 
@@ -73,11 +75,21 @@ def run_app(app: typer.Typer, name: str) -> None:
     if os.environ.pop(EXIT_WITH_PARENT, None):
         exit_with_parent()
     prepare_output()
+    earlier_jobs = running_jobs()  # of a program that calls us
     try:
-        app(prog_name=name)
-    except (UsageError, RunError, OSError) as error:
-        print(f"{name}: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, UsageError) else 1)
+        try:
+            app(prog_name=name)
+        except (UsageError, RunError, OSError) as error:
+            print(f"{name}: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, UsageError) else 1)
+    except SystemExit as end:
+        # Python's shutdown aborts the process if a daemon thread is then inside C++ code, such as SciPy's.
+        if isinstance(end.code, int) and running_jobs() - earlier_jobs:
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(end.code)
+        raise
 
 
 def run_async(main: Callable[[asyncio.Event], Awaitable[T]], duration: float | None = None) -> T:

@@ -2,6 +2,7 @@ import re
 import signal
 import subprocess
 import sys
+import textwrap
 
 import psutil
 import pytest
@@ -81,3 +82,33 @@ def test_the_demo_tracks_on_loopback_and_leaves_no_process_behind(spawn, tmp_pat
     wait_for(lambda: all(map(is_gone, children)), "the children to end")
     if ending == signal.SIGINT:
         assert (status, "tracked apl for" in demo.output.splitlines()[-1]) == (0, True)
+
+
+@pytest.mark.parametrize("status", [0, 3])
+def test_a_command_ends_with_its_own_status_while_a_job_is_inside_scipy(tmp_path, status):
+    (tmp_path / "busy.py").write_text(
+        textwrap.dedent(f"""
+        import threading, numpy, typer
+        from scipy.spatial.distance import cdist
+        from rto_service.cli.common import run_app
+        from rto_service.threads import in_a_thread
+
+        app, began, points = typer.Typer(), threading.Event(), numpy.zeros((200, 5))
+
+        def job():
+            while True:
+                cdist(points, points)
+                began.set()
+
+        @app.command()
+        def main():
+            in_a_thread(job)
+            began.wait()
+            print("done")
+            raise typer.Exit({status})
+
+        run_app(app, "busy")
+        """)
+    )
+    result = run(sys.executable, tmp_path / "busy.py")
+    assert (result.returncode, result.stdout, result.stderr) == (status, "done\n", "")
